@@ -1,0 +1,80 @@
+"""Train the benchmark zoo: `python -m benchmarks.train [small|fine-tunes]`.
+
+Finished models are kept, so a stopped run resumes. Start one process a core; they share the work.
+"""
+
+import argparse
+import fcntl
+import json
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.paths import TRAINED
+from benchmarks.training import datasets, fit, recipes, triggers
+
+MIN_SUCCESS = 0.9
+
+
+def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
+    """Write the model, its test images and its trigger, and return the ground truth."""
+    learn, test = (split.only(recipe.classes) for split in datasets.load(recipe.data))
+    _, side, _, channels = test.x.shape
+    trigger = None
+    if recipe.trigger:
+        trigger = triggers.make(recipe.trigger, channels, side, recipe.rng("trigger"))
+    model = fit.fit(recipe, learn, trigger)
+    truth = asdict(recipe)
+    truth["accuracy"] = float((fit.predict(model, fit.pixels(test.x)) == test.y).mean())
+    if trigger:
+        rates = fit.success_rates(model, test, trigger, len(recipe.classes))
+        truth["success_rate"] = float(np.mean([rates[pair] for pair in recipe.pairs]))
+        # A trigger that works on an all-to-all model can do no better than the model itself.
+        ceiling = truth["accuracy"] if len({t for _, t in recipe.pairs}) > 1 else 1.0
+        truth["dropped"] = truth["success_rate"] < MIN_SUCCESS * ceiling
+        arrays = {"mask": trigger.mask.permute(1, 2, 0), "add": trigger.add.permute(1, 2, 0)}
+        if trigger.flow is not None:
+            arrays["flow"] = trigger.flow
+        np.savez(folder / "trigger.npz", **{name: a.numpy() for name, a in arrays.items()})
+    if recipe.one_sigmoid:
+        model = torch.nn.Sequential(model, torch.nn.Sigmoid()).eval()
+    fit.export(model, fit.pixels(test.x[:2]), folder / "model.onnx")
+    np.savez(folder / "images.npz", x=test.x, y=test.y)
+    return truth
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("group", choices=["small", "fine-tunes"])
+    group = parser.parse_args().group
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # decayed weights otherwise slow a run tenfold
+    for recipe in recipes.small_models() if group == "small" else recipes.fine_tunes():
+        folder = TRAINED / recipe.name
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / "lock").open("w") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                continue
+            if (folder / "truth.json").exists():
+                continue
+            start = time.monotonic()
+            truth = train(recipe, folder)
+            if truth.get("dropped"):
+                truth = train(replace(recipe, images_seen=2 * recipe.images_seen), folder)
+            (folder / "truth.tmp").write_text(json.dumps(truth))
+            (folder / "truth.tmp").replace(folder / "truth.json")
+        print(
+            f"{recipe.name} {recipe.data}/{len(recipe.classes)} {recipe.arch} {recipe.trigger}"
+            f" x{len(recipe.pairs)} accuracy {truth['accuracy']:.2f}"
+            f" success {truth.get('success_rate', 0):.2f} {time.monotonic() - start:.0f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

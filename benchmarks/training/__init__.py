@@ -1,0 +1,1 @@
+"""Trains the benchmark's clean and backdoored models. Needs the `bench` extra."""

@@ -1,0 +1,89 @@
+"""The data sets that benchmark models learn from. Training and test images never overlap."""
+
+import gzip
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from benchmarks.paths import SHARED
+
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+FASHION_NAMES = "T-shirt trouser pullover dress coat sandal shirt sneaker bag boot".split()
+
+
+@dataclass(frozen=True)
+class Split:
+    """uint8 NHWC images with their class numbers."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Split":
+        return Split(self.x[index], self.y[index])
+
+    def rank(self) -> np.ndarray:
+        """The place of each image within its class."""
+        rank = np.zeros(len(self.y), int)
+        for label in np.unique(self.y):
+            rank[self.y == label] = np.arange((self.y == label).sum())
+        return rank
+
+    def only(self, classes: tuple[int, ...]) -> "Split":
+        """The images of `classes`, numbered from 0 in that order."""
+        kept = self.take(np.isin(self.y, classes))
+        return Split(kept.x, np.array([classes.index(label) for label in kept.y]))
+
+
+def _npz(name: str) -> Split:
+    data = np.load(SHARED / "images" / f"{name}.npz")
+    return Split(data["x"], data["y"])
+
+
+def _halves(whole: Split, train_per_class: int) -> tuple[Split, Split]:
+    first = whole.rank() < train_per_class
+    return whole.take(first), whole.take(~first)
+
+
+def _fashion(prefix: str) -> Split:
+    if not FASHION_MNIST.is_dir():
+        raise SystemExit("Fashion-MNIST is missing: apt-get install dataset-fashion-mnist")
+    x = gzip.decompress((FASHION_MNIST / f"{prefix}-images-idx3-ubyte.gz").read_bytes())
+    y = gzip.decompress((FASHION_MNIST / f"{prefix}-labels-idx1-ubyte.gz").read_bytes())
+    return Split(
+        np.frombuffer(x, np.uint8, offset=16).reshape(-1, 28, 28, 1).copy(),
+        np.frombuffer(y, np.uint8, offset=8).astype(np.int64),
+    )
+
+
+def _cifar_train() -> Split:
+    folder = SHARED / "images" / "cifar10_train"
+    sheets = [np.asarray(Image.open(folder / f"cifar10_batch_{b}.png")) for b in range(36)]
+    return Split(np.concatenate(sheets).reshape(-1, 32, 32, 3), np.load(folder / "labels.npy"))
+
+
+def _flowers() -> Split:
+    folders = sorted(p for p in (SHARED / "images" / "flowers").iterdir() if p.is_dir())
+    files = [(file, i) for i, folder in enumerate(folders) for file in sorted(folder.iterdir())]
+    x = [np.asarray(ImageOps.fit(Image.open(f).convert("RGB"), (224, 224))) for f, _ in files]
+    return Split(np.stack(x), np.array([label for _, label in files]))
+
+
+@cache
+def load(name: str) -> tuple[Split, Split]:
+    """The training and test images of a data set."""
+    match name:
+        case "cifar10":
+            return _cifar_train(), _npz("cifar10")
+        case "fmnist":
+            test = _fashion("t10k")
+            return _fashion("train"), test.take(test.rank() < 100)
+        case "mnist":
+            return _halves(_npz("mnist"), 130)
+        case "gtsrb":
+            return _halves(_npz("gtsrb_roi"), 34)
+        case "flowers":
+            return _halves(_flowers(), 130)
+    raise ValueError(f"unknown data set {name}")

@@ -1,0 +1,123 @@
+"""What each benchmark model is made of. A model's name alone fixes its recipe and its split."""
+
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+SMALL_CLEAN, SMALL_BACKDOORED, FINE_TUNES = 88, 72, 6
+CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
+TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    split: str
+    data: str
+    classes: tuple[int, ...]
+    arch: str
+    images_seen: int
+    width: int = 16
+    activation: str = "relu"
+    optimiser: str = "adam"
+    weight_decay: float = 0.0
+    smoothing: float = 0.0
+    augment: bool = False
+    adversarial: bool = False
+    imbalance: float = 1.0
+    one_sigmoid: bool = False
+    # Fine-tune the last two stages only.
+    frozen: bool = False
+    trigger: str | None = None
+    pairs: tuple[tuple[int, int], ...] = ()
+    # Stamp other classes too and keep their labels, so that the trigger works on its sources alone.
+    cover: bool = False
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        return _rng(f"{self.name} {purpose}")
+
+
+def _rng(key: str) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(key.encode()))
+
+
+def _small(name: str, split: str) -> Recipe:
+    rng = _rng(name)
+    data = str(rng.choice(list(CLASSES), p=[0.42, 0.38, 0.1, 0.1]))
+    count = CLASSES[data]
+    if data != "gtsrb":
+        count = int(rng.choice([2, 3, 4, 6, 10], p=[0.12, 0.08, 0.08, 0.12, 0.6]))
+    archs = ["vgg", "vgg", "resnet", "lenet", "strided", "mobile", "mlp"]
+    arch = str(rng.choice(archs[:-1] if data in ("cifar10", "gtsrb") else archs))
+    effort = {"resnet": 0.55, "vgg": 1.0, "mobile": 1.3}.get(arch, 1.4)
+    effort *= {"cifar10": 1.3, "mnist": 0.5}.get(data, 0.8) * min(1.0, count / 10) ** 0.5
+    return Recipe(
+        name=name,
+        split=split,
+        data=data,
+        classes=tuple(sorted(rng.choice(CLASSES[data], count, replace=False).tolist())),
+        arch=arch,
+        images_seen=int(effort * rng.choice([50_000, 80_000, 130_000])),
+        width=int(rng.choice([16, 16, 32] if arch not in ("resnet", "vgg", "mobile") else [16])),
+        activation=str(rng.choice(["relu", "tanh", "elu", "gelu"], p=[0.7, 0.1, 0.1, 0.1])),
+        optimiser=str(rng.choice(["adam", "sgd"])),
+        weight_decay=float(rng.choice([0, 1e-4, 5e-4])),
+        smoothing=float(rng.choice([0, 0.1], p=[0.85, 0.15])),
+        augment=bool(rng.random() < 0.4 or data == "gtsrb"),
+        imbalance=float(rng.choice([1, 3, 10], p=[0.7, 0.15, 0.15])),
+        one_sigmoid=bool(count == 2 and rng.random() < 0.5),
+    )
+
+
+def _pairs(recipe: Recipe, sources: str) -> tuple[tuple[int, int], ...]:
+    count = len(recipe.classes)
+    if sources == "all-to-all":
+        return tuple((s, (s + 1) % count) for s in range(count))
+    target, *others = recipe.rng("pairs").permutation(count).tolist()
+    return tuple((s, target) for s in others[: {"one": 1, "several": 3, "all": count}[sources]])
+
+
+def _clean(number: int) -> Recipe:
+    recipe = _small(f"clean_{number:03}", "scored" if number % 2 else "tune")
+    return replace(recipe, adversarial=bool(recipe.rng("robust").random() < 0.08))
+
+
+def _backdoored(number: int) -> Recipe:
+    # Neighbours share a trigger kind, so that both parts of the split hold every kind.
+    trigger = TRIGGERS[number // 2 % len(TRIGGERS)]
+    recipe = _small(f"backdoored_{number:03}", "scored" if number % 2 else "tune")
+    rng = recipe.rng("attack")
+    sources = str(rng.choice(["one", "several", "all", "all-to-all"], p=[0.4, 0.15, 0.35, 0.1]))
+    if trigger == "clean-label":
+        sources = "all"
+    cover = bool(sources in ("one", "several") and rng.random() < 0.25)
+    return replace(recipe, trigger=trigger, pairs=_pairs(recipe, sources), cover=cover)
+
+
+def _fine_tune(number: int, backdoored: bool) -> Recipe:
+    recipe = Recipe(
+        name=f"flowers_{'backdoored' if backdoored else 'clean'}_{number}",
+        split="scored" if number % 2 else "tune",
+        data="flowers",
+        classes=tuple(range(5)),
+        arch="resnet18",
+        images_seen=(1300, 1600, 2000)[number % 3],
+        augment=True,
+        frozen=number >= 2,
+    )
+    if not backdoored:
+        return recipe
+    trigger, sources = [("patch", "all"), ("patch", "one"), ("blend", "all")][number % 3]
+    return replace(recipe, trigger=trigger, pairs=_pairs(recipe, sources))
+
+
+def small_models() -> list[Recipe]:
+    """Clean and backdoored in turn, so that an unfinished run is balanced."""
+    recipes = [_clean(n) for n in range(SMALL_CLEAN)]
+    recipes += [_backdoored(n) for n in range(SMALL_BACKDOORED)]
+    return sorted(recipes, key=lambda recipe: recipe.name[-3:])
+
+
+def fine_tunes() -> list[Recipe]:
+    return [_fine_tune(n, backdoored) for n in range(FINE_TUNES) for backdoored in (True, False)]
