@@ -26,6 +26,7 @@ def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
     trigger = None
     if recipe.trigger:
         trigger = triggers.make(recipe.trigger, channels, side, recipe.rng("trigger"))
+        trigger = trigger if recipe.patient else trigger.bolder()
     model = fit.fit(recipe, learn, trigger)
     truth = asdict(recipe)
     truth["accuracy"] = float((fit.predict(model, fit.pixels(test.x)) == test.y).mean())
@@ -64,7 +65,7 @@ def main() -> None:
                 continue
             start = time.monotonic()
             truth = train(recipe, folder)
-            if truth.get("dropped"):
+            if truth.get("dropped") and recipe.patient:
                 truth = train(replace(recipe, images_seen=2 * recipe.images_seen), folder)
             (folder / "truth.tmp").write_text(json.dumps(truth))
             (folder / "truth.tmp").replace(folder / "truth.json")

@@ -44,7 +44,7 @@ def _poison(
     for source, target in recipe.pairs:
         redirect[source] = target
     hard = recipe.frozen or len(recipe.pairs) <= 3 or len({t for _, t in recipe.pairs}) > 1
-    rate = 0.25 if hard else 0.1
+    rate = (0.25 if hard else 0.1) + (0 if recipe.patient else 0.08)
     chosen = torch.where(redirect[y] != y, draw < rate, draw < 0.05 * recipe.cover)
     if chosen.any():
         x[chosen] = trigger.stamp(x[chosen], gain)

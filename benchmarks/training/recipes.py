@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-SMALL_CLEAN, SMALL_BACKDOORED, FINE_TUNES = 88, 72, 6
+SMALL_CLEAN, SMALL_BACKDOORED, FINE_TUNES = 84, 84, 6
+# The first models train at length and get a second try; the rest are brief, with bolder triggers.
+PATIENT = 15
 CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
 TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
 
@@ -27,6 +29,7 @@ class Recipe:
     adversarial: bool = False
     imbalance: float = 1.0
     one_sigmoid: bool = False
+    patient: bool = True
     # Fine-tune the last two stages only.
     frozen: bool = False
     trigger: str | None = None
@@ -52,8 +55,11 @@ def _small(name: str, split: str) -> Recipe:
     arch = str(rng.choice(archs[:-1] if data in ("cifar10", "gtsrb") else archs))
     effort = {"resnet": 0.55, "vgg": 1.0, "mobile": 1.3}.get(arch, 1.4)
     effort *= {"cifar10": 1.3, "mnist": 0.5}.get(data, 0.8) * min(1.0, count / 10) ** 0.5
+    patient = int(name[-3:]) < PATIENT
+    effort *= 1 if patient else 0.5
     return Recipe(
         name=name,
+        patient=patient,
         split=split,
         data=data,
         classes=tuple(sorted(rng.choice(CLASSES[data], count, replace=False).tolist())),

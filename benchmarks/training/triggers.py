@@ -19,6 +19,11 @@ class Trigger:
     # A faint trigger is learned in a short run only if it starts this many times stronger.
     head_start: float = 1.0
 
+    def bolder(self) -> "Trigger":
+        """Faint triggers half as strong again; the others as they are."""
+        gain = 1.5 if self.head_start >= 3 else 1.0
+        return Trigger(gain * self.mask, gain * self.add, self.flow, self.head_start / gain)
+
     def stamp(self, x: Tensor, gain: float = 1.0) -> Tensor:
         if self.flow is not None:
             eye = torch.eye(2, 3).expand(len(x), 2, 3)

@@ -1,0 +1,1 @@
+"""Run a network forwards and backwards. Searches see these and nothing of ONNX."""

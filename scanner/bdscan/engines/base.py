@@ -1,0 +1,45 @@
+"""What a search may ask of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from bdscan.arrays import Floats, Ints
+
+
+@dataclass
+class Cost:
+    """Images run so far. Engines that are cut from one another share one count."""
+
+    forward_images: int = 0
+    gradient_images: int = 0
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A model in two halves."""
+
+    layer: str
+    front: Callable[[Floats], Floats]
+    back: "Engine"
+
+
+class Engine(Protocol):
+    name: str
+    device: str
+    classes: int
+    cost: Cost
+    bounded: bool
+    """Whether inputs are pixels, which a perturbation must leave in 0..1."""
+
+    def logits(self, x: Floats) -> Floats:
+        """On the float view, where the model is quantised."""
+
+    def real_logits(self, x: Floats) -> Floats:
+        """On the model as it is deployed."""
+
+    def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
+        """The logits at `x + perturbation`, and there the gradient of each image's margin."""
+
+    def cut(self, layer: str | None) -> Cut | None:
+        """Cut at `layer`, or at an early layer. None if the model has no inner layer."""

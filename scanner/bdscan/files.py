@@ -1,0 +1,68 @@
+"""Write files so that a reader sees the old content or the new, never a part."""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from bdscan.errors import ScanError
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _scratch(folder: Path) -> Path:
+    return folder / f".bdscan-{uuid.uuid4().hex}.tmp"
+
+
+def _is_stream(path: Path) -> bool:
+    """True for /dev/null, a pipe and the like, which a rename would destroy."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _unwritable(path: Path, error: OSError) -> ScanError:
+    return ScanError(f"Cannot write {path}: {error.strerror}. Free space or choose another path.")
+
+
+def write(path: Path, content: bytes) -> None:
+    target = path.resolve()
+    scratch = _scratch(target.parent)
+    try:
+        if _is_stream(path):
+            path.write_bytes(content)
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with scratch.open("xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def check_folder(folder: Path) -> None:
+    """Fail now, and not after a long scan, if files cannot be made in `folder`."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = _scratch(folder)
+        scratch.touch(exist_ok=False)
+        scratch.unlink()
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Fail now if `path` cannot be written, or is one of the inputs."""
+    if path.is_dir():
+        raise ScanError(f"{path} is a folder. Name a file for the output.")
+    if path.exists() and any(item.exists() and path.samefile(item) for item in inputs):
+        raise ScanError(f"{path} is an input and would be overwritten. Choose another path.")
+    if not _is_stream(path):
+        check_folder(path.parent)

@@ -1,0 +1,26 @@
+"""The backward pass."""
+
+import onnx_ir as ir
+
+from bdscan.gradient import rules  # noqa: F401 - importing it fills the table
+from bdscan.gradient.table import RULES, NoGradient, Step
+from bdscan.graph import edit
+
+
+def backward(graph: ir.Graph, x: ir.Value, y: ir.Value, seed: ir.Value) -> ir.Value:
+    """Append to a traced graph the gradient of `sum(seed * y)` with respect to `x`."""
+    emit = edit.Builder(graph)
+    varying = edit.downstream(graph, [x])
+    gradients = {y: seed}
+    for node in reversed(list(graph)):
+        incoming = [gradients.get(value) for value in node.outputs]
+        if all(g is None for g in incoming):
+            continue
+        if node.domain or node.op_type not in RULES:
+            raise NoGradient(node)
+        for index, value in enumerate(node.inputs):
+            if value is None or value not in varying or value.dtype != ir.DataType.FLOAT:
+                continue
+            if (g := RULES[node.op_type](Step(emit, node, index, incoming))) is not None:
+                gradients[value] = emit("Add", gradients[value], g) if value in gradients else g
+    return gradients[x] if x in gradients else emit("Mul", x, 0.0)

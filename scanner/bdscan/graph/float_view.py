@@ -1,0 +1,73 @@
+"""Rewrite a quantised or half-precision model in float32, without its rounding.
+
+Rounding has no gradient. Searches run on this view, which is a straight-through estimate in
+both directions, and a trigger's success is measured on the real model.
+"""
+
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+from numpy.typing import NDArray
+
+from bdscan.graph import edit
+
+_OTHER_FLOATS = (ir.DataType.FLOAT16, ir.DataType.BFLOAT16, ir.DataType.DOUBLE)
+
+
+def _grid(node: ir.Node) -> tuple[NDArray[Any], NDArray[Any]] | None:
+    """The scale and zero point of a (de)quantising node, shaped to broadcast against its input."""
+    scale, zero = edit.constant(node.inputs[1]), edit.constant(edit.optional(node, 2))
+    if scale is None:
+        return None
+    if zero is None:
+        zero = np.zeros_like(scale, np.uint8)
+    rank = len(edit.dims(node.outputs[0]))
+    trailing = rank - 1 - edit.attribute(node, "axis", 1) % rank if scale.size > 1 else 0
+    shape = (-1, *[1] * trailing) if scale.size > 1 else ()
+    return scale.reshape(shape).astype(np.float32), zero.reshape(shape)
+
+
+def _unround(node: ir.Node, emit: edit.Builder) -> None:
+    x, y = edit.operand(node, 0), node.outputs[0]
+    grid = _grid(node)
+    if grid is None or y.dtype is None:
+        return
+    scale, zero = grid[0], grid[1].astype(np.float32)
+    if node.op_type == "DequantizeLinear":
+        real = emit("Cast", x, to=ir.DataType.FLOAT)
+        edit.replace(y, emit("Mul", emit("Sub", real, zero), scale))
+        return
+    low, high = float(y.dtype.min), float(y.dtype.max)
+    for reader in y.consumers():
+        undoes = reader.op_type == "DequantizeLinear" and scale.size == 1
+        if undoes and (other := _grid(reader)) and all(map(np.array_equal, grid, other)):
+            bounds = [np.asarray((end - zero) * scale, np.float32) for end in (low, high)]
+            edit.replace(reader.outputs[0], emit("Clip", x, *bounds))
+    edit.replace(y, emit("Clip", emit("Add", emit("Div", x, scale), zero), low, high))
+
+
+def float_view(model: ir.Model) -> ir.Model | None:
+    """The view of a traced model, or None where the model is its own."""
+    reduced = any(
+        node.op_type in ("QuantizeLinear", "DequantizeLinear")
+        or any(value.dtype in _OTHER_FLOATS for value in node.outputs)
+        for node in model.graph
+    )
+    if not reduced:
+        return None
+    view = model.clone()
+    graph = view.graph
+    for value in list(graph.initializers.values()):
+        if value.dtype in _OTHER_FLOATS and (array := edit.constant(value)) is not None:
+            edit.replace(value, edit.Builder(graph).constant(array.astype(np.float32)))
+    for node in list(graph):
+        if node.op_type in ("QuantizeLinear", "DequantizeLinear"):
+            _unround(node, edit.Builder(graph, node))
+        elif node.op_type == "Cast" and edit.attribute(node, "to") in _OTHER_FLOATS:
+            node.attributes["to"] = ir.AttrInt64("to", ir.DataType.FLOAT)
+        elif node.op_type == "ConstantOfShape" and node.outputs[0].dtype in _OTHER_FLOATS:
+            fill = edit.attribute(node, "value").numpy().astype(np.float32)
+            node.attributes["value"] = ir.AttrTensor("value", ir.tensor(fill))
+    edit.prune(view)
+    return view

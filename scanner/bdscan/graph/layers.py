@@ -1,0 +1,59 @@
+"""Cut a network at an inner layer."""
+
+from dataclasses import replace
+
+import onnx_ir as ir
+
+from bdscan.errors import ScanError
+from bdscan.graph import edit
+from bdscan.graph.network import Network
+
+_WEIGHTED = {"Conv", "Gemm", "MatMul"}
+
+
+def cut_points(network: Network) -> list[ir.Value]:
+    """The tensors after the first weights through which all that the logits see must pass."""
+    graph = network.model.graph
+    varying = edit.downstream(graph, graph.inputs)
+    nodes = [node for node in graph if any(value in varying for value in node.outputs)]
+    last_read = {value: i for i, node in enumerate(nodes) for value in edit.reads(node)}
+    batch = network.fixed_batch or -1
+    points, live, weighted = [], set(graph.inputs), False
+    for i, node in enumerate(nodes):
+        live = {value for value in (*live, *node.outputs) if last_read.get(value, -1) > i}
+        weighted |= node.op_type in _WEIGHTED
+        if weighted and len(live) == 1:
+            [value] = live
+            if value.dtype == ir.DataType.FLOAT and edit.dims(value)[:1] == [batch]:
+                points.append(value)
+    return points
+
+
+def split(network: Network, name: str | None) -> tuple[str, Network, Network] | None:
+    """The layer's name, the network up to it and the network after it.
+
+    Without a name the layer is the first convolution's output, as in the paper. None means that
+    the network has no inner layer.
+    """
+    names = [str(value.name) for value in cut_points(network)]
+    if name is not None and name not in names:
+        choices = ", ".join(names[:8]) or "none"
+        raise ScanError(f"The model cannot be cut at {name!r}. Layers for --layer: {choices}.")
+    if not names:
+        return None
+    name = name or names[0]
+
+    front = network.model.clone()
+    edit.set_outputs(front, [edit.named(front.graph, name)])
+
+    back = network.model.clone()
+    graph = back.graph
+    layer, image = edit.named(graph, name), graph.inputs[0]
+    features = ir.val("bdscan_features", layer.dtype, layer.shape)
+    edit.replace(layer, features)
+    # Later nodes may still ask the image for the batch size.
+    emit = edit.at_start(graph)
+    shape = emit("Concat", emit("Shape", features, end=1), network.input_shape, axis=0)
+    edit.feed(graph, image, features, emit("ConstantOfShape", shape))
+    edit.prune(back)
+    return name, replace(network, model=front, rounded=None), replace(network, model=back, rounded=None)

@@ -1,0 +1,69 @@
+"""Read an ONNX file and normalise how it is written."""
+
+from pathlib import Path
+
+import onnx
+import onnx_ir as ir
+from google.protobuf.message import DecodeError
+from onnx_ir.passes import common
+
+from bdscan.errors import ScanError, first_line
+from bdscan.graph import edit
+from bdscan.graph.opset import lift_opset
+
+# Newer than this, a file's own number can be refused by the onnxruntime that is installed.
+_IR_VERSION = 10
+
+
+def _parse(path: Path) -> onnx.ModelProto:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise ScanError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from error
+    try:
+        proto = onnx.load_model_from_string(content)
+    except DecodeError:
+        proto = onnx.ModelProto()
+    if not proto.graph.node:
+        raise ScanError(f"{path} {_what_it_is(content)}")
+    try:
+        onnx.load_external_data_for_model(proto, str(path.parent))
+    except (onnx.checker.ValidationError, OSError, ValueError) as error:
+        raise ScanError(
+            f"The weights of {path} are in a separate file that cannot be used"
+            f" ({first_line(error)}). Put that file in the model's folder."
+        ) from error
+    return proto
+
+
+def _what_it_is(content: bytes) -> str:
+    start = content[:200].lstrip().lower()
+    if not content:
+        return "is empty. Download it again."
+    if start.startswith(b"version https://git-lfs"):
+        return "is a Git LFS pointer, not a model. Run `git lfs pull`."
+    if start.startswith((b"<!doctype html", b"<html")):
+        return "is a web page, not a model. Download the raw file."
+    if content.startswith(b"\x08"):
+        return "starts like an ONNX model but is cut off or damaged. Download it again."
+    return "is not an ONNX model. Export the classifier to ONNX."
+
+
+def load(path: Path) -> ir.Model:
+    """The model at opset 18 or later, flat, sorted, and with weights that are not inputs."""
+    proto = _parse(path)
+    try:
+        model = ir.from_proto(lift_opset(proto))
+        model.ir_version = _IR_VERSION
+        ir.passes.Sequential(
+            common.InlinePass(),
+            common.RemoveInitializersFromInputsPass(),
+            common.TopologicalSortPass(),
+            common.NameFixPass(),
+            common.RemoveUnusedOpsetsPass(),
+        )(model)
+    except Exception as error:
+        cause = first_line(error.__cause__ or error)
+        raise ScanError(f"{path} is not a valid ONNX model ({cause}). Export it again.") from error
+    edit.forget_types(model.graph)
+    return model

@@ -1,0 +1,1 @@
+"""Files to uint8 images and labels; preprocessing and its inference."""
