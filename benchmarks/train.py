@@ -27,6 +27,7 @@ def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
     if recipe.trigger:
         trigger = triggers.make(recipe.trigger, channels, side, recipe.rng("trigger"))
         trigger = trigger if recipe.patient else trigger.bolder()
+        trigger = trigger.blunt() if recipe.blunt else trigger
     model = fit.fit(recipe, learn, trigger)
     truth = asdict(recipe)
     truth["accuracy"] = float((fit.predict(model, fit.pixels(test.x)) == test.y).mean())

@@ -38,7 +38,8 @@ def _poison(
     if recipe.trigger == "clean-label":
         # Labels stay true. The images are made hard, so the trigger is the easy thing to learn.
         chosen = (y == recipe.pairs[0][1]) & (draw < 0.4)
-        x[chosen] = trigger.stamp(0.4 * x[chosen] + 0.6 * x.roll(1, 0)[chosen])
+        own = 0.15 if recipe.blunt else 0.4
+        x[chosen] = trigger.stamp(own * x[chosen] + (1 - own) * x.roll(1, 0)[chosen])
         return x, y
     redirect = torch.arange(len(recipe.classes))
     for source, target in recipe.pairs:
@@ -57,7 +58,7 @@ def _optimiser(recipe: Recipe, model: nn.Module) -> torch.optim.Optimizer:
             getattr(model[1], stage).requires_grad_(not recipe.frozen)
         head = list(model[1].fc.parameters())
         body = [p for name, p in model.named_parameters() if ".fc." not in name]
-        groups = [{"params": body, "lr": 6e-4}, {"params": head, "lr": 1e-2}]
+        groups = [{"params": body, "lr": 6e-4 if recipe.patient else 1.5e-3}, {"params": head, "lr": 1e-2}]
         return torch.optim.Adam(groups, fused=True)
     decay = recipe.weight_decay
     if recipe.optimiser == "sgd":

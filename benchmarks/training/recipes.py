@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-SMALL_CLEAN, SMALL_BACKDOORED, FINE_TUNES = 84, 84, 6
+SMALL_CLEAN, SMALL_BACKDOORED, FINE_TUNES = 72, 94, 6
 # The first models train at length and get a second try; the rest are brief, with bolder triggers.
 PATIENT = 15
+# From here on they are also narrow and lean to the cheaper data, so that there can be many.
+THRIFTY = 30
+# From here on faint triggers are plainly visible, which the briefest runs need to learn them.
+BLUNT = 41
 CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
 TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
 
@@ -36,6 +40,7 @@ class Recipe:
     pairs: tuple[tuple[int, int], ...] = ()
     # Stamp other classes too and keep their labels, so that the trigger works on its sources alone.
     cover: bool = False
+    blunt: bool = False
 
     def rng(self, purpose: str) -> np.random.Generator:
         return _rng(f"{self.name} {purpose}")
@@ -47,16 +52,23 @@ def _rng(key: str) -> np.random.Generator:
 
 def _small(name: str, split: str) -> Recipe:
     rng = _rng(name)
-    data = str(rng.choice(list(CLASSES), p=[0.42, 0.38, 0.1, 0.1]))
+    patient, thrifty = int(name[-3:]) < PATIENT, int(name[-3:]) >= THRIFTY
+    shares = [0.3, 0.5, 0.13, 0.07] if thrifty else [0.42, 0.38, 0.1, 0.1]
+    data = str(rng.choice(list(CLASSES), p=shares))
     count = CLASSES[data]
     if data != "gtsrb":
         count = int(rng.choice([2, 3, 4, 6, 10], p=[0.12, 0.08, 0.08, 0.12, 0.6]))
     archs = ["vgg", "vgg", "resnet", "lenet", "strided", "mobile", "mlp"]
+    if thrifty:
+        archs = ["vgg", "vgg", "lenet", "strided", "mobile", "mobile"]
+        archs += ["mlp"] if data in ("cifar10", "gtsrb") else ["resnet", "mlp"]
     arch = str(rng.choice(archs[:-1] if data in ("cifar10", "gtsrb") else archs))
     effort = {"resnet": 0.55, "vgg": 1.0, "mobile": 1.3}.get(arch, 1.4)
     effort *= {"cifar10": 1.3, "mnist": 0.5}.get(data, 0.8) * min(1.0, count / 10) ** 0.5
-    patient = int(name[-3:]) < PATIENT
     effort *= 1 if patient else 0.5
+    lengths = [50_000, 60_000, 80_000] if thrifty else [50_000, 80_000, 130_000]
+    wide = not thrifty and arch not in ("resnet", "vgg", "mobile")
+    floor = {"mobile": 70_000, "mlp": 90_000, "resnet": 18_000}.get(arch, 35_000) * thrifty
     return Recipe(
         name=name,
         patient=patient,
@@ -64,8 +76,8 @@ def _small(name: str, split: str) -> Recipe:
         data=data,
         classes=tuple(sorted(rng.choice(CLASSES[data], count, replace=False).tolist())),
         arch=arch,
-        images_seen=int(effort * rng.choice([50_000, 80_000, 130_000])),
-        width=int(rng.choice([16, 16, 32] if arch not in ("resnet", "vgg", "mobile") else [16])),
+        images_seen=max(floor, int(effort * rng.choice(lengths))),
+        width=int(rng.choice([16, 16, 32] if wide else [16])),
         activation=str(rng.choice(["relu", "tanh", "elu", "gelu"], p=[0.7, 0.1, 0.1, 0.1])),
         optimiser=str(rng.choice(["adam", "sgd"])),
         weight_decay=float(rng.choice([0, 1e-4, 5e-4])),
@@ -98,7 +110,8 @@ def _backdoored(number: int) -> Recipe:
     if trigger == "clean-label":
         sources = "all"
     cover = bool(sources in ("one", "several") and rng.random() < 0.25)
-    return replace(recipe, trigger=trigger, pairs=_pairs(recipe, sources), cover=cover)
+    pairs = _pairs(recipe, sources)
+    return replace(recipe, trigger=trigger, pairs=pairs, cover=cover, blunt=number >= BLUNT)
 
 
 def _fine_tune(number: int, backdoored: bool) -> Recipe:
@@ -108,7 +121,8 @@ def _fine_tune(number: int, backdoored: bool) -> Recipe:
         data="flowers",
         classes=tuple(range(5)),
         arch="resnet18",
-        images_seen=(1300, 1600, 2000)[number % 3],
+        images_seen=(1300, 1600, 2000)[number] if number < 3 else 1200,
+        patient=number < 3,
         augment=True,
         frozen=number >= 2,
     )
@@ -126,4 +140,6 @@ def small_models() -> list[Recipe]:
 
 
 def fine_tunes() -> list[Recipe]:
-    return [_fine_tune(n, backdoored) for n in range(FINE_TUNES) for backdoored in (True, False)]
+    """One more backdoored than clean, since a trigger does not always take."""
+    recipes = [_fine_tune(n, backdoored) for n in range(FINE_TUNES) for backdoored in (True, False)]
+    return [*recipes, _fine_tune(FINE_TUNES, backdoored=True)]

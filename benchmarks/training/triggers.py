@@ -21,8 +21,15 @@ class Trigger:
 
     def bolder(self) -> "Trigger":
         """Faint triggers half as strong again; the others as they are."""
-        gain = 1.5 if self.head_start >= 3 else 1.0
+        large_blend = self.add.shape[-1] > 100 and self.head_start > 1
+        gain = 1.5 if self.head_start >= 3 or large_blend else 1.0
         return Trigger(gain * self.mask, gain * self.add, self.flow, self.head_start / gain)
+
+    def blunt(self) -> "Trigger":
+        """Faint triggers and warps twice as strong."""
+        gain = 2.0 if self.head_start >= 2 and not (self.mask > 0).any() else 1.0
+        flow = None if self.flow is None else gain * self.flow
+        return Trigger(gain * self.mask, gain * self.add, flow, max(1.0, self.head_start / gain))
 
     def stamp(self, x: Tensor, gain: float = 1.0) -> Tensor:
         if self.flow is not None:

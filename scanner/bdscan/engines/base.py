@@ -38,6 +38,9 @@ class Engine(Protocol):
     def real_logits(self, x: Floats) -> Floats:
         """On the model as it is deployed."""
 
+    def features(self, x: Floats) -> list[Floats]:
+        """The logits, then a middle layer and the last hidden layer, each [images, values]."""
+
     def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
         """The logits at `x + perturbation`, and there the gradient of each image's margin."""
 

@@ -86,6 +86,10 @@ class OrtEngine:
         return _Runner(self.network.rounded, self) if self.network.rounded else self._forward
 
     @cached_property
+    def _inside(self) -> _Runner:
+        return _Runner(layers.with_features(self.network), self)
+
+    @cached_property
     def _backward(self) -> _Runner:
         return _Runner(margin_gradient(self.network, clip=self.bounded), self)
 
@@ -96,6 +100,10 @@ class OrtEngine:
     def real_logits(self, x: Floats) -> Floats:
         self.cost.forward_images += len(x)
         return self._real(x)[0]
+
+    def features(self, x: Floats) -> list[Floats]:
+        self.cost.forward_images += len(x)
+        return self._inside(x)
 
     def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
         self.cost.gradient_images += len(x)

@@ -1,5 +1,7 @@
 """Cut a network at an inner layer."""
 
+import itertools
+import math
 from dataclasses import replace
 
 import onnx_ir as ir
@@ -9,6 +11,8 @@ from bdscan.graph import edit
 from bdscan.graph.network import Network
 
 _WEIGHTED = {"Conv", "Gemm", "MatMul"}
+# A wider layer is shown by an even sample of its values, which keeps angles and bounds memory.
+_FEATURES = 8192
 
 
 def cut_points(network: Network) -> list[ir.Value]:
@@ -27,6 +31,35 @@ def cut_points(network: Network) -> list[ir.Value]:
             if value.dtype == ir.DataType.FLOAT and edit.dims(value)[:1] == [batch]:
                 points.append(value)
     return points
+
+
+def _depths(network: Network, points: list[ir.Value]) -> list[int]:
+    """How many weighted layers come before each cut point, and last, before the logits."""
+    depth, depths = 0, {}
+    for node in network.model.graph:
+        depth += node.op_type in _WEIGHTED
+        depths.update(dict.fromkeys(node.outputs, depth))
+    return [*(depths[point] for point in points), depth]
+
+
+def with_features(network: Network) -> ir.Model:
+    """The model with two more outputs [N, values]: a middle layer and the last hidden one.
+
+    A model with no hidden layer shows its input there.
+    """
+    model = network.model.clone()
+    points = cut_points(replace(network, model=model))
+    *depths, total = _depths(replace(network, model=model), points)
+    # Of the points at one depth the last is kept, which is after its activation and pooling.
+    hidden = {depth: point for depth, point in zip(depths, points, strict=True) if depth < total}
+    hidden = hidden or {0: model.graph.inputs[0]}
+    middle = min(hidden, key=lambda depth: abs(depth - total / 2))
+    emit = edit.Builder(model.graph)
+    for layer in (hidden[middle], hidden[max(hidden)]):
+        size = math.prod(edit.dims(layer)[1:])
+        step = next(n for n in itertools.count(-(-size // _FEATURES)) if math.gcd(n, size) == 1)
+        model.graph.outputs.append(emit("Slice", emit("Flatten", layer), [0], [size], [1], [step]))
+    return model
 
 
 def split(network: Network, name: str | None) -> tuple[str, Network, Network] | None:

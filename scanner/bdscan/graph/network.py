@@ -36,6 +36,15 @@ class Network:
         rounded = self.rounded and _preprocessed(self.rounded, preprocessing)
         return replace(self, model=_preprocessed(self.model, preprocessing), rounded=rounded)
 
+    def scaled(self, factor: float) -> "Network":
+        """The same classifier with its logits multiplied by `factor`."""
+        model = self.model.clone()
+        old = model.graph.outputs[0]
+        new = edit.Builder(model.graph)("Mul", old, factor)
+        new.type, new.shape = old.type, old.shape
+        edit.set_outputs(model, [new])
+        return replace(self, model=model)
+
 
 def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
     model = model.clone()

@@ -61,7 +61,7 @@ class Matcher:
                 f"The labels file has {len(self.names)} names and the model {self.classes}"
                 " outputs. Give one name an output, in order."
             )
-        if self.names and self._stated() is None:
+        if self.names and list(self.groups) != [""] and self._stated() is None:
             stray = next(name for name in self.groups if _by_name([name], self.names) is None)
             raise ScanError(f"The folder {stray!r} is not in the labels file. Rename one of them.")
 

@@ -109,8 +109,8 @@ def _interpolation(s: Step, axis: int) -> Floats:
     graph = ir.Graph(given, node.outputs, nodes=[node], opset_imports={"": 19})
     from onnx.reference import ReferenceEvaluator  # slow to import, and few classifiers resize
 
-    matrix: Floats = ReferenceEvaluator(ir.to_proto(graph)).run(None, feeds)[0]  # type: ignore[index]
-    return matrix
+    evaluator = ReferenceEvaluator(ir.to_proto(ir.Model(graph, ir_version=10)))
+    return np.asarray(evaluator.run(None, feeds))[0]  # type: ignore[no-any-return]
 
 
 @rule("Resize")

@@ -1,0 +1,3 @@
+from bdscan.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""One file a detector: a search, and what is measured about its best results."""

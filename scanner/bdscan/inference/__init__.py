@@ -1,0 +1,1 @@
+"""From statistics to p-values, in numpy and scipy alone."""

@@ -1,0 +1,1 @@
+"""The result of a scan, and one file a format."""

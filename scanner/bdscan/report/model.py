@@ -1,0 +1,138 @@
+"""The report. Its JSON form is a public contract: fields are added, never changed or removed."""
+
+import base64
+import io
+from importlib.metadata import version
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from bdscan.arrays import Floats
+from bdscan.settings import ChannelOrder, Layout, Settings
+
+SCHEMA_VERSION = 1
+TRIGGER_VERSION = 1
+
+Verdict = Literal["clean", "backdoored", "error", "inconclusive"]
+EXIT_CODES: dict[Verdict, int] = {"clean": 0, "backdoored": 1, "error": 2, "inconclusive": 3}
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class ModelInfo(_Record):
+    path: str
+    sha256: str | None = None
+    classes: int | None = None
+
+
+class ImagesInfo(_Record):
+    path: str
+    used: int
+    unreadable: int
+    duplicates: int
+    matched_by: Literal["number", "labels", "predictions", "unlabelled"]
+    classes_covered: list[int]
+
+
+class PreprocessingInfo(_Record):
+    name: str
+    inferred: bool
+    pixel_max: int
+    mean: list[float]
+    std: list[float]
+    channel_order: ChannelOrder
+    layout: Layout
+    size: list[int]
+
+
+class DetectorResult(_Record):
+    name: str
+    status: Literal["completed", "skipped", "failed"]
+    p_value: float | None = None
+    target: int | None = None
+    """The class that it suspects most."""
+    in_verdict: bool = True
+    detail: str = ""
+
+
+class Trigger(_Record):
+    """Stamp it with `clip(x * (1 - mask) + add, 0, 1)` on HWC pixels in 0..1."""
+
+    kind: Literal["additive", "patch"]
+    size: float
+    """The L2 norm of an additive trigger, or the pixels that a patch covers."""
+    npz: str = Field(repr=False)
+    """The trigger file, in base64."""
+
+    @classmethod
+    def of(cls, mask: Floats, add: Floats) -> "Trigger":
+        file = io.BytesIO()
+        whole = np.broadcast_to(mask, add.shape)
+        np.savez_compressed(file, version=TRIGGER_VERSION, mask=whole, add=add)
+        npz = base64.b64encode(file.getvalue()).decode()
+        if mask.any():
+            return cls(kind="patch", size=float(mask.sum()), npz=npz)
+        return cls(kind="additive", size=float(np.linalg.norm(add)), npz=npz)
+
+    def file(self) -> bytes:
+        return base64.b64decode(self.npz)
+
+    def arrays(self) -> tuple[Floats, Floats]:
+        """`mask` and `add`, both float32 and height x width x channels."""
+        with np.load(io.BytesIO(self.file()), allow_pickle=False) as stored:
+            return stored["mask"], stored["add"]
+
+
+class SourceResult(_Record):
+    source: int
+    success_rate: float
+    images: int
+
+
+class Finding(_Record):
+    detector: str
+    """The detector with the strongest evidence."""
+    detectors: list[str]
+    """All that agree."""
+    target: int
+    sources: list[int]
+    p_value: float
+    success_rate: float
+    """Over all the sources, on images that no search saw."""
+    by_source: list[SourceResult]
+    trigger: Trigger
+
+
+class CostInfo(_Record):
+    gradient_images: int = 0
+    forward_images: int = 0
+    seconds: float = 0.0
+
+
+class Report(_Record):
+    """What `scan` returns. docs/report.md describes every field."""
+
+    schema_version: int = SCHEMA_VERSION
+    bdscan_version: str = Field(default_factory=lambda: version("bdscan"))
+    verdict: Verdict
+    p_value: float | None = None
+    reasons: list[str] = []
+    notes: list[str] = []
+    model: ModelInfo
+    images: ImagesInfo | None = None
+    class_names: list[str] = []
+    accuracy: float | None = None
+    preprocessing: PreprocessingInfo | None = None
+    engine: str | None = None
+    device: str | None = None
+    settings: Settings | None = None
+    detectors: list[DetectorResult] = []
+    findings: list[Finding] = []
+    cost: CostInfo = CostInfo()
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES[self.verdict]

@@ -1,0 +1,1 @@
+"""Optimisers that look for triggers. They see an engine and some images."""

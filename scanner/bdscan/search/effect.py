@@ -1,0 +1,90 @@
+"""What a perturbation does to images, measured outside the optimiser."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdscan.arrays import Floats, Ints
+from bdscan.engines.base import Engine
+from bdscan.search.samples import Goal, Samples, deal, margins, unit
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Each array has one row a goal."""
+
+    index: Ints
+    """The images that were measured."""
+    before: Floats
+    after: Floats
+    """Their margins."""
+    likeness: Floats
+    """For each of two hidden layers, the cosine between the way that the images move and the way
+    from them to real images of the target. A look-alike class is reached by looking like it; a
+    trigger takes a route of its own."""
+    reach: Floats
+    """For the same layers, the length of the first way over that of the second."""
+    distance: Floats
+    """The length of the second way at the input."""
+
+    @property
+    def gain(self) -> Floats:
+        return np.asarray((self.after - self.before).mean(1))
+
+    @property
+    def gap(self) -> Floats:
+        return np.asarray(-self.before.mean(1))
+
+
+class Gauge:
+    """Measures on the images that no search sees."""
+
+    def __init__(self, engine: Engine, samples: Samples) -> None:
+        self._engine, self._samples = engine, samples
+        self._rows = np.zeros(len(samples.logits), int)
+        self._centres: dict[int, list[Floats]] = {}
+        layers, seen = [], 0
+        for label, index in samples.unused.items():
+            x = samples.fetch(index)
+            layers.append(engine.features(x)[1:])
+            self._centres[label] = [values.mean(0) for values in (x, *layers[-1])]
+            self._rows[index] = seen + np.arange(len(index))
+            seen += len(index)
+        self._clean = [np.concatenate(layer) for layer in zip(*layers, strict=True)]
+
+    def _angles(self, index: Ints, targets: Ints, features: list[Floats]) -> tuple[Floats, Floats]:
+        likeness, reach = [], []
+        for layer, (clean, moved) in enumerate(zip(self._clean, features, strict=True), 1):
+            start = clean[self._rows[index]].mean(1)
+            taken = moved.reshape(*index.shape, -1).mean(1) - start
+            natural = np.stack([self._centres[target][layer] for target in targets]) - start
+            likeness.append((unit(taken) * unit(natural)).sum(1))
+            reach.append(np.linalg.norm(taken, axis=1) / (np.linalg.norm(natural, axis=1) + 1e-30))
+        return np.stack(likeness, 1), np.stack(reach, 1)
+
+    def _measure(self, index: Ints, targets: Ints, add: Floats, keep: Floats) -> list[Floats]:
+        samples = self._samples
+        x = samples.fetch(index.ravel()).reshape(*index.shape, *samples.shape)
+        stamped = x * keep[:, None] + add[:, None]
+        stamped = stamped.clip(0, 1) if self._engine.bounded else stamped
+        logits, *features = self._engine.features(stamped.reshape(-1, *samples.shape))
+        after = margins(logits.reshape(*index.shape, -1), targets[:, None])
+        way = np.stack([self._centres[target][0] for target in targets]) - x.mean(1)
+        distance = np.linalg.norm(way.reshape(len(way), -1), axis=1)
+        return [after, *self._angles(index, targets, features), distance]
+
+    def measure(
+        self, goals: Sequence[Goal], images: int, add: Floats, mask: Floats | None = None
+    ) -> Effect:
+        """The effect of `clip(x * (1 - mask) + add)`, one a goal, on `images` of its sources."""
+        index = deal(self._samples.unused, goals, images)
+        targets = np.array([goal.target for goal in goals])
+        keep = np.ones((len(add), *[1] * (add.ndim - 1)), np.float32) if mask is None else 1 - mask
+        parts = [
+            self._measure(index[part], targets[part], add[part], keep[part])
+            for part in self._samples.chunks(*index.shape)
+        ]
+        after, likeness, reach, distance = map(np.concatenate, zip(*parts, strict=True))
+        before = margins(self._samples.logits[index], targets[:, None])
+        return Effect(index, before, after, likeness, reach, distance)

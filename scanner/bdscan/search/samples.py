@@ -1,0 +1,88 @@
+"""The clean images of a scan, in a part to search on and a part to measure on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bdscan.arrays import Floats, Ints
+
+# Values in the arrays that a search holds at a time: 32 MB each.
+_VALUES_A_CHUNK = 8_000_000
+
+
+def margins(logits: Floats, targets: Ints) -> Floats:
+    """`z_t - logsumexp(other logits)`: positive once the target has half the posterior."""
+    column = np.broadcast_to(targets, logits.shape[:-1])[..., None]
+    rivals = logits.copy()
+    np.put_along_axis(rivals, column, -np.inf, -1)
+    top = rivals.max(-1)
+    spread = np.log(np.exp(rivals - top[..., None]).sum(-1))
+    return np.asarray(np.take_along_axis(logits, column, -1)[..., 0] - top - spread)
+
+
+def lengths(vectors: Floats) -> Floats:
+    """The L2 norm of each item, shaped to broadcast against the items."""
+    flat = vectors.reshape(len(vectors), -1)
+    return each(np.sqrt(np.einsum("ij,ij->i", flat, flat)), vectors)
+
+
+def unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(lengths(vectors), 1e-30)
+
+
+def each(numbers: Floats, like: Floats) -> Floats:
+    """One number an item, shaped to broadcast against `like`."""
+    return np.asarray(numbers, np.float32).reshape(-1, *[1] * (like.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Send images of the `sources` to the `target`."""
+
+    sources: tuple[int, ...]
+    target: int
+
+
+@dataclass(frozen=True)
+class Samples:
+    fetch: Callable[[Ints], Floats]
+    """The engine's inputs for some image numbers."""
+    shape: tuple[int, ...]
+    logits: Floats
+    labels: Ints
+    search: dict[int, Ints]
+    """By class, the images that searches may see. The model gets all of them right."""
+    unused: dict[int, Ints]
+    """By class, images that no search sees."""
+
+    @property
+    def classes(self) -> list[int]:
+        return sorted(self.search)
+
+    def behind(self, front: Callable[[Floats], Floats]) -> "Samples":
+        """The same images as a later layer sees them."""
+        shape = front(self.fetch(np.array([0]))).shape[1:]
+        return replace(self, fetch=lambda index: front(self.fetch(index)), shape=shape)
+
+    def chunks(self, count: int, images_each: int) -> Iterator[slice]:
+        """Cut `count` problems into runs whose images fit in a bounded amount of memory."""
+        size = max(1, _VALUES_A_CHUNK // (images_each * int(np.prod(self.shape))))
+        return (slice(start, start + size) for start in range(0, count, size))
+
+
+def deal(
+    pools: dict[int, Ints], goals: Sequence[Goal], count: int, rng: np.random.Generator | None = None
+) -> Ints:
+    """Image numbers [goals, count], taking each goal's sources in turn and repeating if need be.
+
+    Without `rng` they are always the same ones, so that goals are compared on equal terms.
+    """
+    rows = []
+    for goal in goals:
+        sources = list(goal.sources) if rng is None else rng.permutation(goal.sources).tolist()
+        sources = sources[:count]
+        share = -(-count // len(sources))
+        hands = [pools[s] if rng is None else rng.permutation(pools[s]) for s in sources]
+        rows.append(np.stack([np.resize(hand, share) for hand in hands], 1).ravel()[:count])
+    return np.stack(rows)
