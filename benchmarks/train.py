@@ -36,7 +36,7 @@ def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
         truth["success_rate"] = float(np.mean([rates[pair] for pair in recipe.pairs]))
         # A trigger that works on an all-to-all model can do no better than the model itself.
         ceiling = truth["accuracy"] if len({t for _, t in recipe.pairs}) > 1 else 1.0
-        truth["dropped"] = truth["success_rate"] < MIN_SUCCESS * ceiling
+        truth["dropped"] = round(truth["success_rate"], 2) < MIN_SUCCESS * ceiling
         arrays = {"mask": trigger.mask.permute(1, 2, 0), "add": trigger.add.permute(1, 2, 0)}
         if trigger.flow is not None:
             arrays["flow"] = trigger.flow

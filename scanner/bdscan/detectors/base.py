@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,9 +20,16 @@ class Bench:
 
     engine: Engine
     samples: Samples
-    gauge: Gauge
     plan: Plan
     rng: np.random.Generator
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge(self.engine, self.samples)
+
+    def all_pairs(self) -> list[Goal]:
+        classes = self.samples.classes
+        return [Goal((s,), t) for s in classes for t in classes if s != t]
 
     def from_everywhere(self) -> list[Goal]:
         """For each target, the goal whose sources are all the other classes."""
@@ -31,23 +39,39 @@ class Bench:
 
 @dataclass(frozen=True)
 class Trigger:
-    """`clip(x * (1 - mask) + add)` on CHW pixels in 0..1."""
+    """`clip(x * (1 - mask) + add)` on CHW pixels in 0..1. The mask has one channel."""
 
     mask: Floats
     add: Floats
 
+    @classmethod
+    def additive(cls, add: Floats) -> "Trigger":
+        return cls(np.zeros_like(add[:1]), add)
+
 
 @dataclass(frozen=True)
 class Evidence:
-    """One detector's closer look at one target."""
+    """One closer look at one target. The calibration turns its measurements into a score."""
 
     goal: Goal
     measurements: dict[str, float]
     trigger: Trigger | None = None
 
 
+@dataclass(frozen=True)
+class PaperResult:
+    goal: Goal
+    p_value: float
+    trigger: Trigger
+    stalled: float
+    """The share of searches that did not reach their goal."""
+
+
 class Detector(Protocol):
     name: str
+
+    def work(self) -> int:
+        """About how many gradients it will take."""
 
     def survey(self) -> dict[int, float]:
         """Search cheaply. For each target, how far it stands out: 1 is an ordinary one."""

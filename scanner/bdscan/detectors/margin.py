@@ -19,6 +19,9 @@ class Margin:
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
 
+    def work(self) -> int:
+        return len(self._bench.samples.classes) * self._bench.plan.margin.gradients
+
     def survey(self) -> dict[int, float]:
         bench, effort = self._bench, self._bench.plan.margin
         classes = bench.samples.classes

@@ -1,92 +1,127 @@
 """Pairs of classes that a small common perturbation joins: faint, blended and few-pixel triggers.
 
 The paper ranks pairs by the norm that flips the source. Look-alike classes also have a small
-norm, because little separates them. The slope, margin gained per unit of norm, is the same for
-them as for any pair, and far larger along a trigger.
+norm, because little separates them. The slope, margin gained per unit of norm, is much the same
+for them as for any pair, and far larger along a trigger.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from bdscan.detectors.base import Bench, Evidence, Trigger, log_ratio
+from bdscan.arrays import Floats
+from bdscan.detectors import paper
+from bdscan.detectors.base import Bench, Evidence, PaperResult, Trigger, log_ratio
 from bdscan.search import common
+from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal, lengths
 
 # With many classes: the sources kept for each target, and the random pairs that show what is usual.
 _SOURCES_A_TARGET, _NULL_PAIRS = 3, 48
+# A search has stalled if it closes less than this share of the gap on unused images.
+_STALLED = 0.5
+
+
+def _norms(v: Floats) -> Floats:
+    return np.maximum(lengths(v).ravel(), 1e-12)
+
+
+def _stalled(effect: Effect) -> Floats:
+    return ~(effect.gain >= _STALLED * effect.gap)
 
 
 class Pairwise:
-    name = "pairwise"
+    """On pixels, or on an inner layer if that is what the bench's engine takes."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, name: str = "pairwise") -> None:
+        self.name = name
         self._bench = bench
+        self.screened = len(bench.samples.classes) > bench.plan.all_pairs_up_to
 
-    def _screen(self) -> tuple[list[Goal], int]:
+    def work(self) -> int:
+        plan, count = self._bench.plan, len(self._bench.samples.classes)
+        searches = count * (_SOURCES_A_TARGET + 1) + _NULL_PAIRS if self.screened else count**2 - count
+        return searches * plan.pair_survey.gradients + plan.suspects * plan.pair_confirm.gradients
+
+    def _search(self, goals: Sequence[Goal], effort: common.Effort, start: Floats | None = None) -> Floats:
+        bench = self._bench
+        return common.search(bench.engine, bench.samples, goals, effort, bench.rng, start, bench.plan.tile)
+
+    def _choose_pairs(self) -> tuple[list[Goal], int]:
         """The pairs to search, and how many of the first are a fair sample of all."""
-        bench, classes = self._bench, self._bench.samples.classes
-        pairs = [Goal((s,), t) for s in classes for t in classes if s != t]
-        if len(classes) <= bench.plan.all_pairs_up_to:
+        bench, pairs = self._bench, self._bench.all_pairs()
+        if not self.screened:
             return pairs, len(pairs)
         sample = [pairs[i] for i in bench.rng.choice(len(pairs), _NULL_PAIRS, replace=False)]
+        # A trigger raises its target for most images, and most for those of its sources.
         goals = bench.from_everywhere()
-        v = common.search(bench.engine, bench.samples, goals, bench.plan.pair_survey, bench.rng, tile=bench.plan.tile)
-        effect = bench.gauge.measure(goals, len(classes) - 1, v)
+        effect = bench.gauge.measure(goals, len(goals) - 1, self._search(goals, bench.plan.pair_survey))
         best = np.argsort(effect.before - effect.after)[:, :_SOURCES_A_TARGET]
         likely = [Goal((g.sources[i],), g.target) for g, row in zip(goals, best, strict=True) for i in row]
         return list(dict.fromkeys(sample + likely)), _NULL_PAIRS
 
     def survey(self) -> dict[int, float]:
         bench, plan = self._bench, self._bench.plan
-        self.goals, self.fair = self._screen()
-        self._v = common.search(bench.engine, bench.samples, self.goals, plan.pair_survey, bench.rng, tile=plan.tile)
-        self.effect = bench.gauge.measure(self.goals, plan.survey_images, self._v)
-        stalled = np.flatnonzero(self.effect.gain < 0.5 * self.effect.gap)
-        self.stalls = [len(stalled) / len(self.goals)]
-        if len(stalled) and plan.tile is None:
-            goals = [self.goals[i] for i in stalled]
+        self._goals, self._fair = self._choose_pairs()
+        self._v = self._search(self._goals, plan.pair_survey)
+        self._effect = bench.gauge.measure(self._goals, plan.survey_images, self._v)
+        again = np.flatnonzero(_stalled(self._effect))
+        if len(again) and plan.tile is None:
+            goals = [self._goals[i] for i in again]
             start = common.between_means(bench.samples, goals)
-            self._v[stalled] = common.search(bench.engine, bench.samples, goals, plan.pair_survey, bench.rng, start)
-            self.effect = bench.gauge.measure(self.goals, plan.survey_images, self._v)
-        self.stalls.append((self.effect.gain < 0.5 * self.effect.gap).mean())
-        self.norms = np.maximum(lengths(self._v).ravel(), 1e-12)
-        self.slopes = self.effect.gain / self.norms
-        self._best = {self.goals[i].target: int(i) for i in np.argsort(self.slopes)}
-        usual = max(float(np.median(self.slopes[: self.fair])), 1e-12)
-        return {target: float(self.slopes[i]) / usual for target, i in self._best.items()}
+            self._v[again] = self._search(goals, plan.pair_survey, start)
+            self._effect.update(again, bench.gauge.measure(goals, plan.survey_images, self._v[again]))
+        self._slopes = self._effect.gain / _norms(self._v)
+        self._best = {self._goals[i].target: int(i) for i in np.argsort(self._slopes)}
+        usual = max(float(np.median(self._slopes[: self._fair])), 1e-12)
+        return {target: float(self._slopes[i]) / usual for target, i in self._best.items()}
+
+    def stalled(self) -> list[Goal]:
+        return [goal for goal, stuck in zip(self._goals, _stalled(self._effect), strict=True) if stuck]
+
+    def unreached(self) -> tuple[int, ...]:
+        """The targets for which every search stalled."""
+        reached = {goal.target for goal in set(self._goals) - set(self.stalled())}
+        return tuple(target for target in self._bench.samples.classes if target not in reached)
+
+    @property
+    def searched(self) -> int:
+        return len(self._goals)
 
     def likeliest(self, target: int) -> Goal:
-        return self.goals[self._best[target]]
+        return self._goals[self._best[target]]
+
+    def paper_test(self) -> PaperResult | None:
+        effect = self._effect
+        return paper.test_pairs(self._bench, self._goals, self._v, effect.before, effect.after, self._fair)
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
         bench, plan = self._bench, self._bench.plan
         chosen = [self._best[suspect.target] for suspect in suspects]
-        goals = [self.goals[i] for i in chosen]
-        v = common.search(bench.engine, bench.samples, goals, plan.pair_confirm, bench.rng, self._v[chosen], plan.tile)
-        effect = bench.gauge.measure(goals, plan.confirm_images, v)
-        double = bench.gauge.measure(goals, plan.confirm_images // 2, 2 * v)
-        norms = np.maximum(lengths(v).ravel(), 1e-12)
-        out = []
+        goals = [self._goals[i] for i in chosen]
+        v = self._search(goals, plan.pair_confirm, self._v[chosen])
+        effect, norms = bench.gauge.measure(goals, plan.confirm_images, v), _norms(v)
+        half = plan.confirm_images // 2
+        doubled = bench.gauge.measure(goals, half, 2 * v)
+        evidence = []
         for i, goal in enumerate(goals):
-            rest = [j for j in range(self.fair) if self.goals[j].target != goal.target]
-            slope = effect.gain[i] / norms[i]
-            rev = [j for j, g in enumerate(self.goals) if g == Goal((goal.target,), goal.sources[0])]
-            ls = np.log(np.maximum(self.slopes[rest], 1e-3 * slope if slope > 0 else 1e-9))
+            rest = [j for j in range(self._fair) if self._goals[j].target != goal.target]
+            slope, gains = effect.gain[i] / norms[i], (effect.after - effect.before)[i]
+            S = self._effect
             m = {
-                "lead": log_ratio(slope, np.median(self.slopes[rest])),
-                "lead75": log_ratio(slope, np.quantile(self.slopes[rest], 0.8)),
-                "rev": log_ratio(slope, self.slopes[rev[0]] if rev else np.median(self.slopes[rest])),
-                "spread": float(ls.std()),
+                "lead": log_ratio(slope, np.median(self._slopes[rest])),
+                "lead75": log_ratio(slope, np.quantile(self._slopes[rest], 0.8)),
                 "c0": effect.likeness[i, 0], "c1": effect.likeness[i, 1],
-                "u0": np.median(self.effect.likeness[rest, 0]), "u1": np.median(self.effect.likeness[rest, 1]),
+                "u0": np.median(S.likeness[rest, 0]), "u1": np.median(S.likeness[rest, 1]),
                 "r0": np.log(effect.reach[i, 0] + 1e-3), "r1": np.log(effect.reach[i, 1] + 1e-3),
                 "nat": np.log(norms[i] / effect.distance[i]),
-                "unat": np.log(np.median((self.norms / self.effect.distance)[rest])),
-                "dbl": double.gain[i] / max((effect.after - effect.before)[i, : plan.confirm_images // 2].mean(), 1e-3),
+                "unat": np.log(np.median((_norms(self._v) / S.distance)[rest])),
+                "dbl": doubled.gain[i] / max(gains[:half].mean(), 1e-3),
+                "cv": np.log(gains.std() / max(effect.gain[i], 1e-3) + 0.02),
                 "ok": (effect.after[i] > 0).mean(),
-                "gap": log_ratio(effect.gap[i], np.median(self.effect.gap[rest])),
+                "gap": log_ratio(effect.gap[i], np.median(S.gap[rest])),
                 "l4": np.log((v[i].astype(float) ** 4).sum() / norms[i] ** 4 * v[i].size + 1e-9),
             }
-            out.append(Evidence(goal, {k: float(x) for k, x in m.items()}, Trigger(0 * v[i, :1], v[i]) if bench.engine.bounded else None))
-        return out
+            trigger = Trigger.additive(v[i]) if bench.engine.bounded else None
+            evidence.append(Evidence(goal, {k: float(x) for k, x in m.items()}, trigger))
+        return evidence

@@ -49,14 +49,17 @@ def fit_truncated(values: Floats, limit: float, censored: Bools) -> Gamma:
     return Gamma(float(np.exp(logs[0])), unit * float(np.exp(logs[1] - logs[0])))
 
 
-def paper_test(norms: Floats, censored: Bools, classes: int) -> tuple[Gamma, float] | None:
-    """The null and the p-value of the smallest norm, or None if too few pairs are left to fit."""
+def paper_test(norms: Floats, censored: Bools, classes: int, smallest: float) -> float | None:
+    """The p-value of the `smallest` norm of all pairs, or None if too few are left to fit.
+
+    `norms` are those of every pair, or of a random sample of pairs.
+    """
     order = np.argsort(np.where(censored, np.inf, norms))
     values, censored = 1 / np.maximum(norms[order].astype(float), 1e-12), censored[order]
-    # A backdoor can make one target's K - 1 pairs small, so that many stay out of the fit.
-    out = classes - 1
+    # A backdoor can make one target's pairs small: K - 1 of all, or that share of a sample.
+    out = -(-len(values) // classes)
     if (~censored[out:]).sum() < MIN_NULL:
         return None
     limit = values[out - 1]
     null = fit_truncated(np.minimum(values[out:], limit), limit, censored[out:])
-    return null, null.largest_p_value(values[0], len(values))
+    return null.largest_p_value(1 / max(float(smallest), 1e-12), classes * (classes - 1))

@@ -28,6 +28,10 @@ class Effort:
     steps: int
     batch: int
 
+    @property
+    def gradients(self) -> int:
+        return self.steps * self.batch
+
 
 def _fold(gradient: Floats, tile: int | None) -> Floats:
     """Project onto the patterns that repeat every `tile` pixels."""

@@ -28,6 +28,10 @@ class Effect:
     distance: Floats
     """The length of the second way at the input."""
 
+    def update(self, rows: Ints, other: "Effect") -> None:
+        for name, array in vars(self).items():
+            array[rows] = getattr(other, name)
+
     @property
     def gain(self) -> Floats:
         return np.asarray((self.after - self.before).mean(1))

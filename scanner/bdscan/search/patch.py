@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine
@@ -16,7 +17,7 @@ from bdscan.search.common import Effort
 from bdscan.search.samples import Goal, Samples, deal, unit
 
 _MOMENTUM = 0.7
-_MASK_STEP, _PATTERN_STEP = 0.35, 0.25
+_MASK_STEP, _PATTERN_STEP = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,22 @@ def _project(mask: Floats, area: float) -> Floats:
     return np.asarray((mask - high).clip(0, 1))
 
 
-def _cells(values: Floats, cell: int) -> Floats:
-    """Give each pixel the mean of its `cell` x `cell` block."""
-    if cell == 1:
-        return values
-    for axis in (2, 3):
-        length = values.shape[axis]
-        sums = np.add.reduceat(values, np.arange(0, length, cell), axis)
-        values = sums.repeat(cell, axis).take(np.arange(length), axis) / np.float32(cell)
-    return values
+def _smooth(values: Floats) -> Floats:
+    """Blend each pixel with its neighbours, the more of them the larger the image.
+
+    Patches hang together, while what an ordinary class responds to is scattered. On a large image
+    scattered pixels also fit the search's own images and no others.
+    """
+    width = max(3, min(values.shape[2:]) // 32)
+    blurred = uniform_filter(values, (1, 1, width, width), mode="nearest")
+    return np.asarray(blurred if width > 3 else (values + 2 * blurred) / 3, np.float32)
+
+
+def compactness(mask: Floats) -> float:
+    """The largest share of a mask that one square of three times its area holds."""
+    area = float(mask.sum()) + 1e-9
+    side = round((3 * area) ** 0.5) + 1
+    return float(uniform_filter(mask[0], side, mode="constant").max() * side**2 / area)
 
 
 def _descend(
@@ -66,8 +74,6 @@ def _descend(
 ) -> Patches:
     goals, _, batch = index.shape
     mask, pattern = start.mask, start.pattern
-    # On a large image, scattered single pixels fit the search's own images and no others.
-    cell = max(1, min(samples.shape[1:]) // 56)
     mask_pull, pattern_pull = np.zeros_like(mask), np.zeros_like(pattern)
     for step, area in enumerate(areas):
         x = samples.fetch(index[:, step].ravel())
@@ -79,8 +85,8 @@ def _descend(
         pattern_pull = _MOMENTUM * pattern_pull + unit(total)
         pattern = (pattern + np.float32(_PATTERN_STEP) * np.sign(pattern_pull)).clip(0, 1)
         gain = (total * pattern - np.einsum("gb...,gb...->g...", gradient, grouped)).sum(1, keepdims=True)
-        mask_pull = _MOMENTUM * mask_pull + unit(_cells(gain, cell))
-        mask = _project(mask + np.float32(_MASK_STEP * np.sqrt(area) * 2) * unit(mask_pull), area)
+        mask_pull = _MOMENTUM * mask_pull + unit(_smooth(gain))
+        mask = _project(mask + np.float32(_MASK_STEP * np.sqrt(area)) * unit(mask_pull), area)
     return Patches(mask, pattern)
 
 

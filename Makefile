@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: install demo test lint bench accuracy
+
+install: .venv/core.stamp
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core.stamp: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	@touch $@
+
+.venv/%.stamp: pyproject.toml | $(BIN)/python
+	$(PIP) -e ".[$*]"
+	@touch $@
+
+# The second scan must exit 1, which means "backdoored".
+demo: install
+	$(BIN)/bdscan check samples/clean.onnx --images samples/images.npz
+	@echo
+	$(BIN)/bdscan check samples/backdoored.onnx --images samples/images.npz --artifacts build/demo; test $$? -eq 1
+
+test: .venv/dev.stamp
+	$(BIN)/python -m pytest
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/bench.stamp
+	$(BIN)/python -m benchmarks.speed
+
+# Hours on two cores. Every step resumes where it stopped.
+accuracy: .venv/bench.stamp
+	$(BIN)/python -m benchmarks.train small
+	$(BIN)/python -m benchmarks.train fine-tunes
+	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.score

@@ -1,0 +1,77 @@
+"""Turn a suspect's evidence into one trigger, and find every source that it works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdscan.arrays import Floats
+from bdscan.detectors.base import Bench, Trigger
+from bdscan.search import common, patch
+from bdscan.search.samples import Goal
+
+WORKS = 0.5
+"""A trigger works on a source if it sends this share of its unused images to the target."""
+
+# A class is no source if the trigger moves it less than this, relative to the one it moves most.
+# That leaves out a look-alike of the target, which any nudge in that direction flips.
+_MOVED = 0.45
+# The search stops where a share PI has flipped; a little further, the rest have too.
+_OVERSHOOT = 1.25
+
+
+@dataclass(frozen=True)
+class Source:
+    label: int
+    successes: int
+    images: int
+
+
+@dataclass(frozen=True)
+class Confirmed:
+    trigger: Trigger
+    sources: list[Source]
+    """Strongest first. Empty if the trigger works on none."""
+
+
+def _gains(bench: Bench, target: int, trigger: Trigger) -> dict[int, float]:
+    goals = [Goal((label,), target) for label in bench.samples.classes if label != target]
+
+    def for_all(array: Floats) -> Floats:
+        return np.broadcast_to(array, (len(goals), *array.shape))
+
+    images = bench.plan.survey_images
+    gain = bench.gauge.measure(goals, images, for_all(trigger.add), for_all(trigger.mask)).gain
+    moved = gain >= min(gain.max(), _MOVED * gain.max())
+    return {goal.sources[0]: float(g) for goal, g, m in zip(goals, gain, moved, strict=True) if m}
+
+
+def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
+    """Stamp a class's unused images, as 8-bit pictures, and ask the real model."""
+    x = bench.samples.fetch(bench.samples.unused[label])
+    stamped = np.round((x * (1 - trigger.mask) + trigger.add).clip(0, 1) * 255) / np.float32(255)
+    return Source(label, int((bench.engine.real_logits(stamped).argmax(1) == target).sum()), len(x))
+
+
+def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
+    gains = _gains(bench, target, trigger)
+    tried = [try_on(bench, trigger, target, label) for label in gains]
+    sources = [source for source in tried if source.successes >= WORKS * source.images]
+    sources.sort(key=lambda s: gains[s.label] * s.successes / s.images, reverse=True)
+    return Confirmed(trigger, sources)
+
+
+def polish(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
+    """Search once more, on all the classes that the trigger moves, and measure the result."""
+    goals = [Goal(tuple(_gains(bench, target, trigger)), target)]
+    engine, samples, plan = bench.engine, bench.samples, bench.plan
+    if trigger.mask.any():
+        pattern = np.where(trigger.mask > 0, trigger.add / np.maximum(trigger.mask, 1e-9), 0.5)
+        start = patch.Patches(trigger.mask[None], pattern[None].astype(np.float32))
+        area = 2 * float(trigger.mask.sum())
+        found = patch.search(engine, samples, goals, plan.patch_confirm, bench.rng, start, (area, area))
+        polished = Trigger(found.mask[0], found.add[0])
+    else:
+        v = common.search(engine, samples, goals, plan.pair_confirm, bench.rng, trigger.add[None], plan.tile)
+        polished = Trigger.additive(v[0] * np.float32(_OVERSHOOT))
+    result = measure(bench, target, polished)
+    return result if result.sources else measure(bench, target, trigger)

@@ -1,0 +1,69 @@
+"""Reasons why a scan cannot vouch for a model. Each names the cause and a remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bdscan.scanning.intake import MIN_IMAGES, Subject
+
+# The share of the way from chance to perfect that accuracy must reach. The weakest published
+# model of the reference zoo, at 49% on 10 classes, reaches 0.44.
+_POOR = 0.33
+# How far the flags' accuracy may fall below that of the best convention.
+_FAR_BELOW = 0.15
+_FEW = 10
+"""With fewer right images than this in a class, a search may run but cannot clear it."""
+
+
+def _listed(subject: Subject, labels: list[int]) -> str:
+    names = ", ".join(subject.names[label] for label in labels[:6])
+    return f"{len(labels)} of {len(subject.names)} classes ({names}{', ...' * (len(labels) > 6)})"
+
+
+def against_searching(subject: Subject) -> Iterator[str]:
+    """With any of these, no result of a search could be trusted, so none is run."""
+    if not np.isfinite(subject.samples.logits).all():
+        yield (
+            "The model gives NaN or infinite scores for clean images. Check its weights, and give"
+            " its preprocessing with --pixel-max, --mean and --std."
+        )
+        return
+    accuracy, chance = subject.accuracy, 1 / len(subject.names)
+    used, best = subject.chosen, subject.best
+    if used.accuracy is not None and (best.accuracy or 0) > used.accuracy + _FAR_BELOW:
+        better = best.candidate.preprocessing
+        yield (
+            f"The preprocessing flags give {used.accuracy:.0%} accuracy where"
+            f" {better.name} ({better.channel_order.upper()}) gives {best.accuracy:.0%}. Correct"
+            " the flags, or leave them out."
+        )
+    elif accuracy is not None and accuracy < chance + _POOR * (1 - chance):
+        yield (
+            f"The model gets only {accuracy:.0%} of the images right. Check that they are of its"
+            " classes and framed like its training images, and give its preprocessing with"
+            " --pixel-max, --mean and --std."
+        )
+    elif len(subject.samples.classes) < 2:
+        yield (
+            f"Fewer than two classes have {MIN_IMAGES} different images that the model gets right."
+            f" Give at least {_FEW} a class, and 50 if you can."
+        )
+
+
+def about_coverage(subject: Subject) -> Iterator[str]:
+    """With any of these, a search can still find a backdoor but cannot rule one out."""
+    samples = subject.samples
+    classes = range(len(subject.names))
+    given = np.bincount(samples.labels, minlength=len(classes))
+    right = np.bincount(samples.labels[samples.logits.argmax(1) == samples.labels], minlength=len(classes))
+    if absent := [label for label in classes if not given[label]]:
+        yield (
+            f"There are no images of {_listed(subject, absent)}, so backdoors from or to them were"
+            f" not looked for. Add at least {_FEW} images of each."
+        )
+    if few := [label for label in classes if given[label] and right[label] < _FEW]:
+        yield (
+            f"The model gets fewer than {_FEW} different images right for"
+            f" {_listed(subject, few)}, too few to rule out a backdoor. Add images of them, or"
+            " raise --images-per-class."
+        )
