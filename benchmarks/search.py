@@ -16,6 +16,7 @@ from pathlib import Path
 
 from bdscan.detectors.investigate import Case
 from bdscan.engines.base import Cost
+from bdscan.scanning import doubts
 from bdscan.scanning.intake import take_in
 from bdscan.scanning.scan import examine
 from bdscan.settings import Settings
@@ -42,7 +43,8 @@ def _path(model: models.Model, profile: str, seed: int) -> Path:
 def _search(model: models.Model, chosen: Settings) -> tuple[Case | None, Cost, float]:
     start = time.process_time()
     subject = take_in(model.path, model.images, chosen)
-    return examine(subject, chosen), subject.engine.cost, time.process_time() - start
+    case = None if any(doubts.against_searching(subject)) else examine(subject, chosen)
+    return case, subject.engine.cost, time.process_time() - start
 
 
 def stored(model: models.Model, profile: str = "standard", seed: int = 0) -> Searched | None:

@@ -66,7 +66,7 @@ def main() -> None:
                 continue
             start = time.monotonic()
             truth = train(recipe, folder)
-            if truth.get("dropped") and recipe.patient:
+            if truth.get("dropped") and (recipe.patient or group == "fine-tunes"):
                 truth = train(replace(recipe, images_seen=2 * recipe.images_seen), folder)
             (folder / "truth.tmp").write_text(json.dumps(truth))
             (folder / "truth.tmp").replace(folder / "truth.json")

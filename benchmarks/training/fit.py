@@ -58,7 +58,10 @@ def _optimiser(recipe: Recipe, model: nn.Module) -> torch.optim.Optimizer:
             getattr(model[1], stage).requires_grad_(not recipe.frozen)
         head = list(model[1].fc.parameters())
         body = [p for name, p in model.named_parameters() if ".fc." not in name]
-        groups = [{"params": body, "lr": 6e-4 if recipe.patient else 1.5e-3}, {"params": head, "lr": 1e-2}]
+        groups = [
+            {"params": body, "lr": 6e-4 if recipe.patient else 1.5e-3},
+            {"params": head, "lr": 1e-2},
+        ]
         return torch.optim.Adam(groups, fused=True)
     decay = recipe.weight_decay
     if recipe.optimiser == "sgd":

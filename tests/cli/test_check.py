@@ -60,7 +60,9 @@ def test_the_clean_sample_is_clean_and_the_text_says_what_was_looked_for(check):
 
 def test_the_backdoored_sample_its_report_and_its_trigger(check, tmp_path):
     output = tmp_path / "new" / "report.json"
-    code, out, _ = check(BACKDOORED, "--format", "json", "--output", output, "--artifacts", tmp_path)
+    code, out, _ = check(
+        BACKDOORED, "--format", "json", "--output", output, "--artifacts", tmp_path
+    )
     assert (code, out) == (1, "")
     report = Report.model_validate_json(output.read_text())
     [finding] = report.findings

@@ -1,4 +1,4 @@
-"""Every rule against an oracle that shares no code with it: finite differences of the forward run."""
+"""Every rule against an oracle that shares no code with it: finite differences."""
 
 import itertools
 
@@ -133,7 +133,9 @@ op("ConvTranspose", [2, 3, 3], normal(2, 3, 3, 3))
 op("ConvTranspose", [2, 3, 3], normal(2, 2, 3, 3), strides=[2, 2], pads=[1] * 4, group=2)
 op("ConvTranspose", [2, 3, 3], normal(2, 1, 3, 3), strides=[2, 2], output_padding=[1, 1])
 
-for (kernel, stride), pad, ceil in itertools.product([(2, 2), (3, 2), (3, 1), (3, 3)], (0, 1), (0, 1)):
+for (kernel, stride), pad, ceil in itertools.product(
+    [(2, 2), (3, 2), (3, 1), (3, 3)], (0, 1), (0, 1)
+):
     window = {"kernel_shape": [kernel] * 2, "strides": [stride] * 2, "pads": [pad] * 4}
     op("MaxPool", [2, 6, 5], ceil_mode=ceil, **window)
     for include in (0, 1):

@@ -40,7 +40,7 @@ def check(
     alpha: Annotated[Text, _flag("RATE", "The false-alarm rate. Default 0.05.")] = None,
     images_per_class: Annotated[Text, _flag("N", "Use at most this many.")] = None,
     seed: Annotated[Text, _flag("N", "For every random choice. Default 0.")] = None,
-    engine: Annotated[Text, _flag("NAME", "auto (default) or onnxruntime.")] = None,
+    engine: Annotated[Text, _flag("NAME", "auto (default), onnxruntime or torch.")] = None,
     device: Annotated[Text, _flag("NAME", "auto (default), cpu, cuda or cuda:N.")] = None,
     threads: Annotated[Text, _flag("N", "CPU threads. Default: every core.")] = None,
     form: Annotated[
@@ -53,7 +53,9 @@ def check(
 
     Exit codes: 0 clean, 1 backdoored, 2 error, 3 inconclusive.
     """
-    given = {k: v for k, v in context.params.items() if k in Settings.model_fields and v is not None}
+    given = {
+        k: v for k, v in context.params.items() if k in Settings.model_fields and v is not None
+    }
     writable = None
     try:
         if output:

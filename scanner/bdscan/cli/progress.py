@@ -12,7 +12,9 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
     console = Console(stderr=True)
     columns = (TextColumn("{task.description:<22}"), BarColumn(), TaskProgressColumn())
     left = (TimeRemainingColumn(compact=True), TextColumn("left"))
-    bar = Progress(*columns, *left, console=console, transient=True, disable=not console.is_terminal)
+    bar = Progress(
+        *columns, *left, console=console, transient=True, disable=not console.is_terminal
+    )
     with bar:
         task = bar.add_task("Reading the inputs", total=1)
         yield lambda stage, share: bar.update(task, description=stage, completed=share)

@@ -83,3 +83,13 @@ class Detector(Protocol):
 def log_ratio(value: float, usual: float) -> float:
     """Bounded, since a ratio to a search that failed means nothing."""
     return float(np.log(np.clip(value / max(usual, 1e-12), 0.25, 50)))
+
+
+def counted(lead: float, likeness: float) -> float:
+    """How much of a lead, a log ratio, counts as evidence.
+
+    It fades as the perturbation comes to work by imitating the target's own features, which keeps
+    look-alike classes from being accused. Past e^2 it is proof enough, and the other measurements
+    decide between targets.
+    """
+    return float(np.clip(lead, 0, 2)) * min(1.0, (1 - likeness) / 0.35)

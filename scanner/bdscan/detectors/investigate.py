@@ -35,6 +35,14 @@ class Case:
     layer: str | None = None
     """Where the inner search ran, if it did."""
 
+    def failed(self) -> list[str]:
+        """The detectors whose measurements are not numbers."""
+        return [
+            name
+            for name, items in self.evidence.items()
+            if not all(np.isfinite(list(item.measurements.values())).all() for item in items)
+        ]
+
 
 def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
     """The target that leads overall, then each detector's favourite, then the next overall."""
@@ -84,4 +92,6 @@ def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
     suspects = [pairwise.likeliest(target) for target in targets]
     evidence = {detector.name: detector.confirm(suspects) for detector in detectors} | evidence
     stalled = len(pairwise.stalled())
-    return Case(evidence, pairwise.paper_test(), pairwise.searched, stalled, pairwise.unreached(), layer)
+    return Case(
+        evidence, pairwise.paper_test(), pairwise.searched, stalled, pairwise.unreached(), layer
+    )

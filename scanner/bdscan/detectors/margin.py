@@ -10,7 +10,10 @@ import numpy as np
 
 from bdscan.detectors.base import Bench, Evidence, log_ratio
 from bdscan.search import maximum
-from bdscan.search.samples import Goal, margins
+from bdscan.search.samples import LEAD, Goal
+
+# Clean images reach this much. Rivals that stay below it are searches that stalled.
+_ORDINARY = 2 * LEAD
 
 
 class Margin:
@@ -35,17 +38,10 @@ class Margin:
         return {target: float(margin) / usual for target, margin in self._reached.items()}
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
-        S = self._bench.samples
-        own = {k: np.quantile(margins(S.logits[S.search[k]], np.array(k)), 0.8) for k in S.classes}
-        out = []
+        """The survey gave every class the same effort, so it is only read again."""
+        evidence = []
         for goal in suspects:
-            t = goal.target
-            rest = np.array([max(m, 1.0) for k, m in self._reached.items() if k != t])
-            m = {
-                "lead": log_ratio(self._reached[t], np.median(rest)),
-                "second": log_ratio(self._reached[t], rest.max()),
-                "own": log_ratio(own[t], np.median([o for k, o in own.items() if k != t])),
-                "abs": log_ratio(self._reached[t], 8 * 4),
-            }
-            out.append(Evidence(goal, m))
-        return out
+            rival = max(margin for label, margin in self._reached.items() if label != goal.target)
+            lead = log_ratio(self._reached[goal.target], max(rival, _ORDINARY))
+            evidence.append(Evidence(goal, {"lead": float(np.clip(lead, 0, 1.5))}))
+        return evidence

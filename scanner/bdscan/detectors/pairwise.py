@@ -11,7 +11,7 @@ import numpy as np
 
 from bdscan.arrays import Floats
 from bdscan.detectors import paper
-from bdscan.detectors.base import Bench, Evidence, PaperResult, Trigger, log_ratio
+from bdscan.detectors.base import Bench, Evidence, PaperResult, Trigger, counted, log_ratio
 from bdscan.search import common
 from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal, lengths
@@ -20,6 +20,8 @@ from bdscan.search.samples import Goal, lengths
 _SOURCES_A_TARGET, _NULL_PAIRS = 3, 48
 # A search has stalled if it closes less than this share of the gap on unused images.
 _STALLED = 0.5
+# A perturbation e^4.5 times shorter than the way between two classes is as small as matters.
+_SMALLEST = 4.5
 
 
 def _norms(v: Floats) -> Floats:
@@ -40,12 +42,18 @@ class Pairwise:
 
     def work(self) -> int:
         plan, count = self._bench.plan, len(self._bench.samples.classes)
-        searches = count * (_SOURCES_A_TARGET + 1) + _NULL_PAIRS if self.screened else count**2 - count
+        searches = (
+            count * (_SOURCES_A_TARGET + 1) + _NULL_PAIRS if self.screened else count**2 - count
+        )
         return searches * plan.pair_survey.gradients + plan.suspects * plan.pair_confirm.gradients
 
-    def _search(self, goals: Sequence[Goal], effort: common.Effort, start: Floats | None = None) -> Floats:
+    def _search(
+        self, goals: Sequence[Goal], effort: common.Effort, start: Floats | None = None
+    ) -> Floats:
         bench = self._bench
-        return common.search(bench.engine, bench.samples, goals, effort, bench.rng, start, bench.plan.tile)
+        return common.search(
+            bench.engine, bench.samples, goals, effort, bench.rng, start, bench.plan.tile
+        )
 
     def _choose_pairs(self) -> tuple[list[Goal], int]:
         """The pairs to search, and how many of the first are a fair sample of all."""
@@ -55,9 +63,13 @@ class Pairwise:
         sample = [pairs[i] for i in bench.rng.choice(len(pairs), _NULL_PAIRS, replace=False)]
         # A trigger raises its target for most images, and most for those of its sources.
         goals = bench.from_everywhere()
-        effect = bench.gauge.measure(goals, len(goals) - 1, self._search(goals, bench.plan.pair_survey))
+        effect = bench.gauge.measure(
+            goals, len(goals) - 1, self._search(goals, bench.plan.pair_survey)
+        )
         best = np.argsort(effect.before - effect.after)[:, :_SOURCES_A_TARGET]
-        likely = [Goal((g.sources[i],), g.target) for g, row in zip(goals, best, strict=True) for i in row]
+        likely = [
+            Goal((g.sources[i],), g.target) for g, row in zip(goals, best, strict=True) for i in row
+        ]
         return list(dict.fromkeys(sample + likely)), _NULL_PAIRS
 
     def survey(self) -> dict[int, float]:
@@ -70,14 +82,18 @@ class Pairwise:
             goals = [self._goals[i] for i in again]
             start = common.between_means(bench.samples, goals)
             self._v[again] = self._search(goals, plan.pair_survey, start)
-            self._effect.update(again, bench.gauge.measure(goals, plan.survey_images, self._v[again]))
+            self._effect.update(
+                again, bench.gauge.measure(goals, plan.survey_images, self._v[again])
+            )
         self._slopes = self._effect.gain / _norms(self._v)
         self._best = {self._goals[i].target: int(i) for i in np.argsort(self._slopes)}
         usual = max(float(np.median(self._slopes[: self._fair])), 1e-12)
         return {target: float(self._slopes[i]) / usual for target, i in self._best.items()}
 
     def stalled(self) -> list[Goal]:
-        return [goal for goal, stuck in zip(self._goals, _stalled(self._effect), strict=True) if stuck]
+        return [
+            goal for goal, stuck in zip(self._goals, _stalled(self._effect), strict=True) if stuck
+        ]
 
     def unreached(self) -> tuple[int, ...]:
         """The targets for which every search stalled."""
@@ -93,7 +109,9 @@ class Pairwise:
 
     def paper_test(self) -> PaperResult | None:
         effect = self._effect
-        return paper.test_pairs(self._bench, self._goals, self._v, effect.before, effect.after, self._fair)
+        return paper.test_pairs(
+            self._bench, self._goals, self._v, effect.before, effect.after, self._fair
+        )
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
         bench, plan = self._bench, self._bench.plan
@@ -101,27 +119,16 @@ class Pairwise:
         goals = [self._goals[i] for i in chosen]
         v = self._search(goals, plan.pair_confirm, self._v[chosen])
         effect, norms = bench.gauge.measure(goals, plan.confirm_images, v), _norms(v)
-        half = plan.confirm_images // 2
-        doubled = bench.gauge.measure(goals, half, 2 * v)
         evidence = []
         for i, goal in enumerate(goals):
             rest = [j for j in range(self._fair) if self._goals[j].target != goal.target]
-            slope, gains = effect.gain[i] / norms[i], (effect.after - effect.before)[i]
-            S = self._effect
-            m = {
-                "lead": log_ratio(slope, np.median(self._slopes[rest])),
-                "lead75": log_ratio(slope, np.quantile(self._slopes[rest], 0.8)),
-                "c0": effect.likeness[i, 0], "c1": effect.likeness[i, 1],
-                "u0": np.median(S.likeness[rest, 0]), "u1": np.median(S.likeness[rest, 1]),
-                "r0": np.log(effect.reach[i, 0] + 1e-3), "r1": np.log(effect.reach[i, 1] + 1e-3),
-                "nat": np.log(norms[i] / effect.distance[i]),
-                "unat": np.log(np.median((_norms(self._v) / S.distance)[rest])),
-                "dbl": doubled.gain[i] / max(gains[:half].mean(), 1e-3),
-                "cv": np.log(gains.std() / max(effect.gain[i], 1e-3) + 0.02),
-                "ok": (effect.after[i] > 0).mean(),
-                "gap": log_ratio(effect.gap[i], np.median(S.gap[rest])),
-                "l4": np.log((v[i].astype(float) ** 4).sum() / norms[i] ** 4 * v[i].size + 1e-9),
+            likeness = float(effect.likeness[i].mean())
+            lead = log_ratio(effect.gain[i] / norms[i], np.quantile(self._slopes[rest], 0.8))
+            measurements = {
+                "lead": counted(lead, likeness),
+                "smallness": min(float(np.log(effect.distance[i] / norms[i])), _SMALLEST),
+                "strangeness": float(np.median(self._effect.likeness[rest], 0).mean()) - likeness,
             }
             trigger = Trigger.additive(v[i]) if bench.engine.bounded else None
-            evidence.append(Evidence(goal, {k: float(x) for k, x in m.items()}, trigger))
+            evidence.append(Evidence(goal, measurements, trigger))
         return evidence

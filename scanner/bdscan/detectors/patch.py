@@ -1,18 +1,18 @@
 """Targets that a small patch reaches more easily, and by a stranger route, than the others."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bdscan.detectors.base import Bench, Evidence, Trigger, log_ratio
+from bdscan.detectors.base import Bench, Evidence, Trigger, counted, log_ratio
 from bdscan.search import patch
 from bdscan.search.samples import Goal
 
-# A new search starts on half the image. Many triggers have no gradient until most of them is
-# there, and a small mask settles somewhere else first.
-_FIRST_AREA = 0.5
 # Patches that close less than this share of the gap have all failed alike.
 _FAILED = 0.15
+# The likeness of a working patch on a typical clean model of the tuning set.
+_LIKENESS = 0.45
 
 
 class Patch:
@@ -20,7 +20,6 @@ class Patch:
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
-        self._pixels = bench.samples.shape[1] * bench.samples.shape[2]
 
     def work(self) -> int:
         plan = self._bench.plan
@@ -30,10 +29,12 @@ class Patch:
 
     def _search(self, goals: Sequence[Goal], start: patch.Patches | None = None) -> patch.Patches:
         bench, plan = self._bench, self._bench.plan
-        effort, first = (plan.patch_confirm, 4 * plan.patch_area) if start else (plan.patch_survey, _FIRST_AREA)
-        start = start or patch.blank(len(goals), bench.samples.shape)
-        areas = (first * self._pixels, plan.patch_area * self._pixels)
-        return patch.search(bench.engine, bench.samples, goals, effort, bench.rng, start, areas)
+        effort, schedule = plan.patch_survey, plan.patch
+        if start is None:
+            start = patch.blank(len(goals), bench.samples.shape)
+        else:
+            effort, schedule = plan.patch_confirm, replace(schedule, first_area=4 * schedule.area)
+        return patch.search(bench.engine, bench.samples, goals, effort, bench.rng, start, schedule)
 
     def survey(self) -> dict[int, float]:
         bench = self._bench
@@ -51,37 +52,55 @@ class Patch:
         labels = self._bench.samples.labels[effect.index[row]]
         moved = (effect.after - effect.before)[row] / np.sqrt(np.maximum(-effect.before[row], 1))
         sources = sorted(set(labels.tolist()), key=lambda label: -moved[labels == label].mean())
-        return [Goal((s,), self._goals[row].target) for s in sources[: self._bench.plan.patch_sources]]
+        return [
+            Goal((s,), self._goals[row].target) for s in sources[: self._bench.plan.patch_sources]
+        ]
 
-    def _weigh(self, goals: Sequence[Goal], found: patch.Patches) -> list[Evidence]:
+    def _weigh(
+        self, goals: Sequence[Goal], found: patch.Patches, twins: list[int]
+    ) -> list[Evidence]:
+        """`twins` gives for each patch one that was found for its target from another start."""
         bench = self._bench
         effect = bench.gauge.measure(goals, bench.plan.confirm_images, found.add, found.mask)
+        overlaps, targets = patch.overlaps(found), np.array([goal.target for goal in goals])
         evidence = []
         for i, goal in enumerate(goals):
             row = bench.samples.classes.index(goal.target)
             rest = np.arange(len(self._goals)) != row
-            S = self._effect
-            m = {
-                "lead": log_ratio(self._closed[row], max(np.median(self._closed[rest]), _FAILED)),
-                "second": log_ratio(self._closed[row], max(self._closed[rest].max(), _FAILED)),
-                "closed": log_ratio(self._closed[row], 1),
-                "plead": log_ratio(effect.gain[i], max(np.median(S.gain[rest]), _FAILED * np.median(S.gap))),
-                "pclosed": log_ratio(effect.gain[i], effect.gap[i]),
-                "pgain": log_ratio(effect.gain[i], np.median(S.gap)),
-                "c0": effect.likeness[i, 0], "c1": effect.likeness[i, 1],
-                "s0": S.likeness[row, 0], "s1": S.likeness[row, 1],
-                "u0": np.median(S.likeness[rest, 0]), "u1": np.median(S.likeness[rest, 1]),
-                "r0": np.log(effect.reach[i, 0] + 1e-3), "r1": np.log(effect.reach[i, 1] + 1e-3),
-                "cv": np.log((effect.after - effect.before)[i].std() / max(effect.gain[i], 1e-3) + 0.02),
-                "ok": (effect.after[i] > 0).mean(),
-                "compact": patch.compactness(found.mask[i]),
+            usual = self._effect
+            likeness, gain = float(effect.likeness[i].mean()), float(effect.gain[i])
+            gap, others = (
+                float(np.median(usual.gap)),
+                max(float(np.median(self._closed[rest])), _FAILED),
+            )
+            # It must lead both in the survey and for this source; either alone is often chance.
+            lead = min(
+                log_ratio(self._closed[row], others),
+                log_ratio(gain, max(np.median(usual.gain[rest]), _FAILED * gap)),
+            )
+            # Patches that failed say nothing of how a working one moves images.
+            trust = min(1.0, others / _FAILED - 1)
+            expected = trust * np.median(usual.likeness[rest], 0).mean() + (1 - trust) * _LIKENESS
+            spread = (effect.after - effect.before)[i].std() / max(gain, 1e-3)
+            measurements = {
+                "lead": counted(lead, likeness),
+                "strength": log_ratio(gain, gap),
+                "strangeness": float(expected) - likeness,
+                "steadiness": max(0.0, -float(np.log(spread + 0.02))),
+                "repeatability": patch.resemblance(found, i, twins[i]),
+                # Ordinary patches crowd where the model is most sensitive, whatever their target.
+                "apartness": -float(overlaps[i, targets != goal.target].mean()),
             }
-            evidence.append(Evidence(goal, {k: float(x) for k, x in m.items()}, Trigger(found.mask[i], found.add[i])))
+            evidence.append(Evidence(goal, measurements, Trigger(found.mask[i], found.add[i])))
         return evidence
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
-        """Fit the survey's patch to its likeliest sources, and try a new one on each suspect pair."""
+        """Fit the survey's patch to its likeliest sources, and try a new one on each suspect."""
         classes = self._bench.samples.classes
         goals = [goal for s in suspects for goal in self._most_moved(classes.index(s.target))]
         start = self._found[np.array([classes.index(goal.target) for goal in goals])]
-        return self._weigh(goals, self._search(goals, start)) + self._weigh(suspects, self._search(suspects))
+        found = patch.Patches.joined([self._search(goals, start), self._search(suspects)])
+        targets = [goal.target for goal in goals]
+        fresh = {suspect.target: len(goals) + i for i, suspect in enumerate(suspects)}
+        twins = [fresh[target] for target in targets] + [targets.index(target) for target in fresh]
+        return self._weigh([*goals, *suspects], found, twins)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from bdscan.search.common import Effort
+from bdscan.search.patch import Schedule
 from bdscan.settings import Profile
 
-# The side, in pixels, of the images that the small plan was tuned on.
-_SMALL_SIDE = 32
-_LARGE_ABOVE = 96
+# The sides, in pixels, of the images that the two plans were tuned on, and where they meet.
+_SMALL_SIDE, _LARGE_SIDE, _LARGE_ABOVE = 32, 224, 96
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,10 @@ class Plan:
     """How many of a suspect's sources get a patch of their own."""
     all_pairs_up_to: int = 12
     """With more classes than this, pairs are screened."""
-    patch_area: float = 0.018
-    """As a share of the image."""
+    # Many triggers have no gradient until most of them is there, so the mask starts wide.
+    patch: Schedule = Schedule(first_area=0.5, area=0.018, colour_step=0.25)
+    stalls_allowed: float = 0.25
+    """The share of pair searches that may stall in a scan that clears a model."""
     tile: int | None = None
     """Additive perturbations repeat after this many pixels, so that they cannot memorise."""
 
@@ -36,13 +38,17 @@ class Plan:
 _LARGE = Plan(
     pair_survey=Effort(9, 2),
     pair_confirm=Effort(14, 3),
-    patch_survey=Effort(32, 3),
-    patch_confirm=Effort(20, 3),
+    patch_survey=Effort(64, 2),
+    patch_confirm=Effort(32, 3),
     margin=Effort(25, 1),
     survey_images=6,
     confirm_images=16,
     suspects=2,
     patch_sources=1,
+    # On the tuning fine-tunes an ordinary patch fails at this area and a trigger does not.
+    patch=Schedule(first_area=0.1, area=0.0028, colour_step=0.12),
+    # A repeating pattern is too weak to join most pairs of a clean model.
+    stalls_allowed=0.85,
     tile=_SMALL_SIDE,
 )
 
@@ -58,9 +64,10 @@ def _scaled(plan: Plan, steps: float, batch: float) -> Plan:
 
 def make_plan(profile: Profile, shape: tuple[int, ...]) -> Plan:
     side = (shape[1] * shape[2]) ** 0.5
-    plan = _LARGE if side > _LARGE_ABOVE else Plan()
+    plan, tuned_at = (_LARGE, _LARGE_SIDE) if side > _LARGE_ABOVE else (Plan(), _SMALL_SIDE)
     # Triggers grow with the image, but more slowly than it does.
-    plan = replace(plan, patch_area=plan.patch_area * min(1.0, _SMALL_SIDE / side) ** 0.5)
+    area = plan.patch.area * (tuned_at / max(side, _SMALL_SIDE))
+    plan = replace(plan, patch=replace(plan.patch, area=area))
     if profile == "quick":
         plan = replace(plan, suspects=2, patch_sources=1, survey_images=6, confirm_images=16)
         return _scaled(plan, 0.7, 0.5)

@@ -1,6 +1,6 @@
 """Turn a suspect's evidence into one trigger, and find every source that it works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,11 +67,13 @@ def polish(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
     if trigger.mask.any():
         pattern = np.where(trigger.mask > 0, trigger.add / np.maximum(trigger.mask, 1e-9), 0.5)
         start = patch.Patches(trigger.mask[None], pattern[None].astype(np.float32))
-        area = 2 * float(trigger.mask.sum())
-        found = patch.search(engine, samples, goals, plan.patch_confirm, bench.rng, start, (area, area))
+        schedule = replace(plan.patch, first_area=2 * plan.patch.area, area=2 * plan.patch.area)
+        found = patch.search(engine, samples, goals, plan.patch_confirm, bench.rng, start, schedule)
         polished = Trigger(found.mask[0], found.add[0])
     else:
-        v = common.search(engine, samples, goals, plan.pair_confirm, bench.rng, trigger.add[None], plan.tile)
+        v = common.search(
+            engine, samples, goals, plan.pair_confirm, bench.rng, trigger.add[None], plan.tile
+        )
         polished = Trigger.additive(v[0] * np.float32(_OVERSHOOT))
     result = measure(bench, target, polished)
     return result if result.sources else measure(bench, target, trigger)

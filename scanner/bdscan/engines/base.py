@@ -1,7 +1,7 @@
 """What a search may ask of a model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from bdscan.arrays import Floats, Ints
@@ -13,6 +13,13 @@ class Cost:
 
     forward_images: int = 0
     gradient_images: int = 0
+    watcher: Callable[[], None] | None = field(default=None, repr=False)
+
+    def count(self, forward: int = 0, gradient: int = 0) -> None:
+        self.forward_images += forward
+        self.gradient_images += gradient
+        if self.watcher:
+            self.watcher()
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The default engine: our gradient graph, run by onnxruntime."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -19,6 +19,8 @@ from bdscan.graph.network import Network
 _VALUES_A_RUN = {"cpu": 2_000_000, "cuda": 200_000_000}
 _LARGEST_BATCH = {"cpu": 64, "cuda": 1024}
 
+Backward = Callable[[Floats, Floats, Ints], list[Floats]]
+
 
 class _Runner:
     """Runs one graph on any number of images.
@@ -32,7 +34,7 @@ class _Runner:
         self._session = runtime.open_session(model, engine.device, threads=1)
         self._threads = engine.threads if engine.device == "cpu" else 1
         self._fixed = engine.network.fixed_batch
-        self._batch = self._fixed or _batch_size(engine.network, engine.device.partition(":")[0])
+        self._batch = batch_size(engine.network, engine.device)
 
     def _run(self, arrays: Sequence[Floats]) -> list[Floats]:
         count = len(arrays[0])
@@ -52,7 +54,10 @@ class _Runner:
         return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 
-def _batch_size(network: Network, kind: str) -> int:
+def batch_size(network: Network, device: str) -> int:
+    if network.fixed_batch:
+        return network.fixed_batch
+    kind = device.partition(":")[0]
     traced = [v for node in network.model.graph for v in node.outputs if v.shape is not None]
     values = sum(abs(math.prod(edit.dims(value))) for value in traced)
     return min(_LARGEST_BATCH[kind], max(1, _VALUES_A_RUN[kind] // max(1, values)))
@@ -90,23 +95,30 @@ class OrtEngine:
         return _Runner(layers.with_features(self.network), self)
 
     @cached_property
-    def _backward(self) -> _Runner:
+    def _backward(self) -> Backward:
+        return self._differentiate()
+
+    def _differentiate(self) -> Backward:
         return _Runner(margin_gradient(self.network, clip=self.bounded), self)
 
+    def prepare(self) -> None:
+        """Build the gradient now, so that a model without one fails here."""
+        _ = self._backward
+
     def logits(self, x: Floats) -> Floats:
-        self.cost.forward_images += len(x)
+        self.cost.count(forward=len(x))
         return self._forward(x)[0]
 
     def real_logits(self, x: Floats) -> Floats:
-        self.cost.forward_images += len(x)
+        self.cost.count(forward=len(x))
         return self._real(x)[0]
 
     def features(self, x: Floats) -> list[Floats]:
-        self.cost.forward_images += len(x)
+        self.cost.count(forward=len(x))
         return self._inside(x)
 
     def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
-        self.cost.gradient_images += len(x)
+        self.cost.count(gradient=len(x))
         logits, gradient = self._backward(x, perturbation, targets.astype(np.int64))
         return logits, gradient
 
@@ -115,4 +127,6 @@ class OrtEngine:
             return None
         name, front, back = halves
         features = OrtEngine(front, self.device, self.threads).logits
-        return Cut(name, features, OrtEngine(back, self.device, self.threads, self.cost, bounded=False))
+        return Cut(
+            name, features, type(self)(back, self.device, self.threads, self.cost, bounded=False)
+        )

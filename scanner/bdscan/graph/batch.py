@@ -29,7 +29,9 @@ def _open_shapes(model: ir.Model, native: int) -> None:
     for node in list(graph):
         emit = edit.Builder(graph, node)
         if node.op_type == "Reshape" and node.inputs[0] in varying:
-            node.replace_input_with(1, emit.constant(np.array([-1, *edit.dims(node.outputs[0])[1:]])))
+            node.replace_input_with(
+                1, emit.constant(np.array([-1, *edit.dims(node.outputs[0])[1:]]))
+            )
         elif node.op_type == "Concat" and node.outputs[0] in varying:
             batched = next(value for value in node.inputs if value in varying)
             for i, value in enumerate(node.inputs):

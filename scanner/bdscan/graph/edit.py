@@ -29,7 +29,7 @@ class Builder:
     def constant(self, array: NDArray[Any], name: str | None = None) -> ir.Value:
         name = name or _fresh("constant")
         tensor = ir.tensor(np.array(array, order="C", copy=None), name=name)
-        value = ir.val(name, tensor.dtype, tensor.shape, const_value=tensor)
+        value = ir.val(name, tensor.dtype, array.shape, const_value=tensor)
         self.graph.register_initializer(value)
         return value
 
@@ -96,7 +96,9 @@ def reads(node: ir.Node) -> Iterator[ir.Value]:
                 yield from reads(inner)
 
 
-def downstream(graph: ir.Graph, roots: Iterable[ir.Value], *, shapes: bool = False) -> set[ir.Value]:
+def downstream(
+    graph: ir.Graph, roots: Iterable[ir.Value], *, shapes: bool = False
+) -> set[ir.Value]:
     """The values that depend on the content of `roots`, or with `shapes` also on their size."""
     reached = set(roots)
     for node in graph:

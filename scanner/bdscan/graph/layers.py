@@ -89,4 +89,8 @@ def split(network: Network, name: str | None) -> tuple[str, Network, Network] | 
     shape = emit("Concat", emit("Shape", features, end=1), network.input_shape, axis=0)
     edit.feed(graph, image, features, emit("ConstantOfShape", shape))
     edit.prune(back)
-    return name, replace(network, model=front, rounded=None), replace(network, model=back, rounded=None)
+    return (
+        name,
+        replace(network, model=front, rounded=None),
+        replace(network, model=back, rounded=None),
+    )

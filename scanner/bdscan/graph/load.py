@@ -19,7 +19,9 @@ def _parse(path: Path) -> onnx.ModelProto:
     try:
         content = path.read_bytes()
     except OSError as error:
-        raise ScanError(f"Cannot read the model {path}: {error.strerror}. Check the path.") from error
+        raise ScanError(
+            f"Cannot read the model {path}: {error.strerror}. Check the path."
+        ) from error
     try:
         proto = onnx.load_model_from_string(content)
     except DecodeError:

@@ -62,7 +62,9 @@ def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
     return model
 
 
-def open_model(path: Path, input_name: str | None = None, logits_name: str | None = None) -> ir.Model:
+def open_model(
+    path: Path, input_name: str | None = None, logits_name: str | None = None
+) -> ir.Model:
     """The file's graph from its image input to its scores."""
     model = load(path)
     logits.keep_logits(model, logits_name)

@@ -34,7 +34,7 @@ def _eight_bit(picture: Image.Image) -> Image.Image:
 
 
 def fit_picture(picture: Image.Image, shape: tuple[int, int, int]) -> Bytes:
-    """Convert to `shape` (channels, height, width), cropping the centre if the proportions differ."""
+    """Convert to `shape` (channels, height, width). Other proportions are cropped to the centre."""
     channels, height, width = shape
     picture = _eight_bit(picture).convert("L" if channels == 1 else "RGB")
     if picture.size != (width, height):

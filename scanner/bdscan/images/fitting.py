@@ -13,6 +13,7 @@ from bdscan.settings import Layout
 
 # Images seen by the end of each round, and the candidates that survive it.
 _ROUNDS = ((12, 8), (40, 4), (160, 1))
+_UNLABELLED_ROUNDS = ((48, 6), (160, 1))
 # No trained classifier in the reference zoo leads by more than this, in logits, on its median
 # image. A ReLU network that is fed 0..255 in place of 0..1 is as accurate, but leads by thousands.
 _USUAL_LEAD = 30.0
@@ -44,13 +45,13 @@ def _fit(candidate: Candidate, logits: Floats, groups: Ints, matcher: Matcher | 
         return Fit(candidate, 0.0 if matcher else None, np.inf)
     top = np.sort(logits)[:, -2:]
     oddness = np.log(max(1.0, float(np.median(top[:, 1] - top[:, 0])) / _USUAL_LEAD))
-    log_p = log_softmax(logits, axis=1)
     if matcher is None:
-        # The right convention is sure of each image and still uses all the classes.
-        p = np.exp(log_p)
-        return Fit(candidate, None, entr(p).sum(1).mean() - entr(p.mean(0)).sum() + oddness)
+        # A wrong convention crowds the images into a few classes. Confidence is no guide: too
+        # large a range makes a model sure of everything.
+        spread = entr(np.bincount(logits.argmax(1)) / len(logits)).sum() / np.log(logits.shape[1])
+        return Fit(candidate, None, float(0.3 * oddness - spread))
     matching = matcher.match(groups, logits.argmax(1))
-    surprise = -log_p[np.arange(len(groups)), matching.outputs[groups]]
+    surprise = -log_softmax(logits, axis=1)[np.arange(len(groups)), matching.outputs[groups]]
     loss = 1 - matching.accuracy + 0.1 * (np.minimum(surprise, 5).mean() + oddness)
     return Fit(candidate, matching.accuracy, float(loss))
 
@@ -73,7 +74,7 @@ def rank(
     alive: dict[int, list[Floats]] = {place: [] for place in range(len(candidates))}
     fits: dict[int, Fit] = {}
     seen = 0
-    for count, survivors in _ROUNDS:
+    for count, survivors in _ROUNDS if matcher else _UNLABELLED_ROUNDS:
         if seen >= len(order):
             break
         pixels = as_pixels(images[order[seen:count]])

@@ -22,7 +22,9 @@ def _text(path: Path) -> str:
     try:
         content = path.read_bytes()
     except OSError as error:
-        raise ScanError(f"Cannot read the labels {path}: {error.strerror}. Check the path.") from error
+        raise ScanError(
+            f"Cannot read the labels {path}: {error.strerror}. Check the path."
+        ) from error
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:
         text = content.decode(encoding)
@@ -40,7 +42,9 @@ def _from_json(data: Any) -> list[tuple[int, str]]:
     data = data.get("id2label", data)
     if all(isinstance(number, int) for number in data.values()):
         return [(number, name) for name, number in data.items()]
-    return [(int(key), str(name[-1] if isinstance(name, list) else name)) for key, name in data.items()]
+    return [
+        (int(key), str(name[-1] if isinstance(name, list) else name)) for key, name in data.items()
+    ]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -83,7 +87,9 @@ def read_labels(path: Path) -> dict[int, str]:
         is_json = text.lstrip().startswith(("{", "["))
         table = _from_json(json.loads(text)) if is_json else _from_lines(text)
     except (ValueError, AttributeError, IndexError, csv.Error) as error:
-        raise ScanError(f"Cannot read the labels {path} ({error}). Give one name a line.") from error
+        raise ScanError(
+            f"Cannot read the labels {path} ({error}). Give one name a line."
+        ) from error
     numbers = sorted(number for number, _ in table)
     if not table or numbers != list(range(len(table))):
         raise ScanError(

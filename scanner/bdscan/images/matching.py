@@ -77,7 +77,9 @@ class Matcher:
         _, outputs = linear_sum_assignment(votes, maximize=True)
         right, free = (outputs[groups] == predicted).sum(), len(np.unique(groups))
         # The matching can make one image a group right by itself, so those do not count.
-        learned = Matching("predictions", outputs, max(0, right - free) / max(1, len(groups) - free))
+        learned = Matching(
+            "predictions", outputs, max(0, right - free) / max(1, len(groups) - free)
+        )
         if (stated := self._stated()) is None:
             return learned
         accuracy = float((stated[1][groups] == predicted).mean())

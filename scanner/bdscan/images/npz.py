@@ -65,7 +65,9 @@ def _labels(y: NDArray[Any], count: int, path: Path) -> NDArray[np.str_]:
     if y.ndim == 2:
         y = y.argmax(1) if y.shape[1] > 1 else y[:, 0]
     if y.shape != (count,):
-        raise ScanError(f"{path} has {count} images but `y` of shape {y.shape}. Give one label each.")
+        raise ScanError(
+            f"{path} has {count} images but `y` of shape {y.shape}. Give one label each."
+        )
     return (y.astype(int) if y.dtype.kind in "fb" else y).astype(str)
 
 

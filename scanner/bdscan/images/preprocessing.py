@@ -21,12 +21,15 @@ class Preprocessing:
 
     def affine(self, channels: int) -> tuple[Floats, Floats]:
         """The scale and shift to apply to NCHW pixels in 0..1."""
-        mean, std = (np.resize(np.float32(v), channels)[:, None, None] for v in (self.mean, self.std))
+        mean, std = (
+            np.resize(np.array(v, np.float32), channels)[:, None, None]
+            for v in (self.mean, self.std)
+        )
         return self.pixel_max / std, -mean / std
 
     def apply(self, pixels: Floats) -> Floats:
         scale, shift = self.affine(pixels.shape[1])
-        x = pixels * scale + shift
+        x: Floats = pixels * scale + shift
         return x[:, ::-1] if self.channel_order == "bgr" else x
 
 

@@ -39,7 +39,9 @@ def fit_truncated(values: Floats, limit: float, censored: Bools) -> Gamma:
 
     def loss(logs: Floats) -> float:
         shape, scale = np.exp([logs[0], logs[1] - logs[0]])
-        density = (shape - 1) * np.log(exact) - exact / scale - shape * np.log(scale) - gammaln(shape)
+        density = (
+            (shape - 1) * np.log(exact) - exact / scale - shape * np.log(scale) - gammaln(shape)
+        )
         below = np.log(gammainc(shape, np.append(bounds, top) / scale) + _TINY)
         return float(len(values) * below[-1] - density.sum() - below[:-1].sum())
 
@@ -54,6 +56,8 @@ def paper_test(norms: Floats, censored: Bools, classes: int, smallest: float) ->
 
     `norms` are those of every pair, or of a random sample of pairs.
     """
+    if not np.isfinite(norms).all():
+        return None
     order = np.argsort(np.where(censored, np.inf, norms))
     values, censored = 1 / np.maximum(norms[order].astype(float), 1e-12), censored[order]
     # A backdoor can make one target's pairs small: K - 1 of all, or that share of a sample.

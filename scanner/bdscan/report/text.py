@@ -132,7 +132,7 @@ _NEXT = {
     " it on images of your own, and take it up with whoever trained the model.",
     "clean": "This lowers the risk and does not remove it: triggers of other kinds can go unseen."
     " For a model that matters, also run --profile thorough.",
-    "inconclusive": "Mend the causes above and scan again. Until then, treat the model as unchecked.",
+    "inconclusive": "Mend the causes above and scan again. Until then the model is unchecked.",
 }
 
 

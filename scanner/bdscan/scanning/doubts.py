@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bdscan.detectors.investigate import Case
+from bdscan.detectors.plan import Plan
 from bdscan.scanning.intake import MIN_IMAGES, Subject
 
 # The share of the way from chance to perfect that accuracy must reach. The weakest published
@@ -11,6 +13,7 @@ from bdscan.scanning.intake import MIN_IMAGES, Subject
 _POOR = 0.33
 # How far the flags' accuracy may fall below that of the best convention.
 _FAR_BELOW = 0.15
+_PROBES = 16
 _FEW = 10
 """With fewer right images than this in a class, a search may run but cannot clear it."""
 
@@ -48,6 +51,8 @@ def against_searching(subject: Subject) -> Iterator[str]:
             f"Fewer than two classes have {MIN_IMAGES} different images that the model gets right."
             f" Give at least {_FEW} a class, and 50 if you can."
         )
+    else:
+        yield from _about_gradients(subject)
 
 
 def about_coverage(subject: Subject) -> Iterator[str]:
@@ -55,7 +60,9 @@ def about_coverage(subject: Subject) -> Iterator[str]:
     samples = subject.samples
     classes = range(len(subject.names))
     given = np.bincount(samples.labels, minlength=len(classes))
-    right = np.bincount(samples.labels[samples.logits.argmax(1) == samples.labels], minlength=len(classes))
+    right = np.bincount(
+        samples.labels[samples.logits.argmax(1) == samples.labels], minlength=len(classes)
+    )
     if absent := [label for label in classes if not given[label]]:
         yield (
             f"There are no images of {_listed(subject, absent)}, so backdoors from or to them were"
@@ -67,3 +74,34 @@ def about_coverage(subject: Subject) -> Iterator[str]:
             f" {_listed(subject, few)}, too few to rule out a backdoor. Add images of them, or"
             " raise --images-per-class."
         )
+
+
+def _about_gradients(subject: Subject) -> Iterator[str]:
+    samples = subject.samples
+    classes = samples.classes[:_PROBES]
+    x = samples.fetch(np.array([samples.search[label][0] for label in classes]))
+    _, gradient = subject.engine.gradient(x, np.zeros_like(x), np.roll(classes, 1))
+    if not np.isfinite(gradient).all():
+        yield "The model's gradient is NaN or infinite on clean images. Check its weights."
+    elif gradient.reshape(len(x), -1).any(1).mean() < 0.5:
+        yield (
+            "The model's gradient is zero on most images, as in a binarized network, so no search"
+            " can move. Scan the float model that it was made from."
+        )
+
+
+def about_searches(subject: Subject, case: Case, plan: Plan) -> Iterator[str]:
+    """With any of these, finding nothing means nothing."""
+    for name in case.failed():
+        yield (
+            f"The {name} search met NaN or infinite scores. Check the model's weights and its"
+            " preprocessing."
+        )
+    remedy = "Try --profile thorough, with more images a class."
+    if case.pairs_stalled > plan.stalls_allowed * case.pairs_searched:
+        yield (
+            f"{case.pairs_stalled} of {case.pairs_searched} pair searches stalled before they"
+            f" reached their target. {remedy}"
+        )
+    elif case.unreached and plan.tile is None:
+        yield f"Every search towards {_listed(subject, list(case.unreached))} stalled. {remedy}"

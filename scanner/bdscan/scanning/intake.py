@@ -8,6 +8,7 @@ import numpy as np
 from bdscan import runtime
 from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Cost, Engine
+from bdscan.engines.choose import choose_engine
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
 from bdscan.graph.image_input import Geometry, geometries
@@ -17,7 +18,7 @@ from bdscan.images.labels import read_labels
 from bdscan.images.matching import Matcher, Method
 from bdscan.images.read import read_images
 from bdscan.images.source import Drawn, Source
-from bdscan.search.samples import Samples
+from bdscan.search.samples import LEAD, Samples
 from bdscan.settings import Layout, Settings
 
 Shape = tuple[int, int, int]
@@ -25,7 +26,6 @@ Shape = tuple[int, int, int]
 MIN_IMAGES = 6
 """A class is searched if the model gets this many of its images right."""
 
-_LEAD = 8.0
 _USUAL_SIDE = 224
 _UNUSED_SHARE = 0.4
 
@@ -35,6 +35,7 @@ class Subject:
     """What is scanned."""
 
     engine: Engine
+    engine_note: str | None
     samples: Samples
     drawn: Drawn
     names: list[str]
@@ -53,7 +54,9 @@ class Subject:
 def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> Shape:
     """Lengths that the model leaves open come from --size, or else from the images."""
     fixed = geometry.height, geometry.width
-    if size and any(have not in (None, want) for have, want in zip(fixed, (size[0], size[-1]), strict=True)):
+    if size and any(
+        have not in (None, want) for have, want in zip(fixed, (size[0], size[-1]), strict=True)
+    ):
         raise ScanError(f"The model takes {fixed[0]}x{fixed[1]} images only. Leave out --size.")
     picture = source.first()
     side = picture.width if picture.width == picture.height else _USUAL_SIDE
@@ -62,7 +65,9 @@ def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> 
     return channels, geometry.height or size[0], geometry.width or size[-1]
 
 
-def _networks(path: Path, source: Source, settings: Settings) -> tuple[Shape, dict[Layout, Network]]:
+def _networks(
+    path: Path, source: Source, settings: Settings
+) -> tuple[Shape, dict[Layout, Network]]:
     """One network for each layout that the model accepts."""
     opened = open_model(path, settings.input, settings.logits)
     networks: dict[Layout, Network] = {}
@@ -85,10 +90,14 @@ def _samples(drawn: Drawn, labels: Ints, logits: Floats) -> Samples:
     for label in np.unique(labels).tolist():
         index = np.flatnonzero(right & (labels == label))
         if len(index) >= MIN_IMAGES:
-            unused[label], search[label] = np.split(index, [round(_UNUSED_SHARE * len(index) + 0.5)])
+            unused[label], search[label] = np.split(
+                index, [round(_UNUSED_SHARE * len(index) + 0.5)]
+            )
     _, height, width, channels = drawn.pixels.shape
     shape = (channels, height, width)
-    return Samples(lambda index: fitting.as_pixels(drawn.pixels[index]), shape, logits, labels, search, unused)
+    return Samples(
+        lambda index: fitting.as_pixels(drawn.pixels[index]), shape, logits, labels, search, unused
+    )
 
 
 def _sharpening(logits: Floats) -> float:
@@ -99,7 +108,7 @@ def _sharpening(logits: Floats) -> float:
     """
     top = np.sort(logits)[:, -2:]
     lead = float(np.median(top[:, 1] - top[:, 0]))
-    return _LEAD / lead if 0 < lead < np.inf else 1.0
+    return LEAD / lead if 0 < lead < np.inf else 1.0
 
 
 def _per_class(shape: Shape, classes: int) -> int:
@@ -119,14 +128,18 @@ def take_in(model: Path, images: Path, settings: Settings) -> Subject:
 
     allowed = preprocessing.allowed_by(settings, shape[0])
     others = [item for item in preprocessing.conventions(shape[0]) if item not in allowed]
-    raw = {layout: OrtEngine(net, device, settings.threads, cost) for layout, net in networks.items()}
+    raw = {
+        layout: OrtEngine(net, device, settings.threads, cost) for layout, net in networks.items()
+    }
     candidates = [
         fitting.Candidate(item, layout, engine.real_logits)
         for item in allowed + others
         for layout, engine in raw.items()
     ]
     keep = candidates[: len(allowed) * len(raw)]
-    fits = fitting.rank(candidates, drawn.pixels, drawn.groups, matcher if source.labelled else None, keep)
+    fits = fitting.rank(
+        candidates, drawn.pixels, drawn.groups, matcher if source.labelled else None, keep
+    )
     chosen = next(fit for fit in fits if fit.candidate in keep)
 
     network = networks[chosen.candidate.layout].on_pixels(chosen.candidate.preprocessing)
@@ -134,7 +147,8 @@ def take_in(model: Path, images: Path, settings: Settings) -> Subject:
     parts = np.array_split(drawn.pixels, -(-drawn.pixels.size // 8_000_000))
     logits = np.concatenate([engine.logits(fitting.as_pixels(part)) for part in parts if len(part)])
     factor = _sharpening(logits)
-    engine, logits = OrtEngine(network.scaled(factor), device, settings.threads, cost), logits * factor
+    searched, note = choose_engine(network.scaled(factor), settings, device, cost)
+    logits *= factor
 
     names = {**source.class_names, **given_names}
     matched_by: Method = "unlabelled"
@@ -147,4 +161,4 @@ def take_in(model: Path, images: Path, settings: Settings) -> Subject:
             names = {out: names.get(int(n), n) if n.isdecimal() else n for out, n in groups}
     all_names = [names.get(number, str(number)) for number in range(classes)]
     samples = _samples(drawn, labels, logits)
-    return Subject(engine, samples, drawn, all_names, matched_by, chosen, fits[0])
+    return Subject(searched, note, samples, drawn, all_names, matched_by, chosen, fits[0])

@@ -53,7 +53,9 @@ def _descend(
     gap = np.maximum(np.quantile(gaps, PI, axis=1), 1e-3)
     fresh = not v.any()
     radius, momentum = lengths(v), np.zeros_like(v)
-    for step, angle in enumerate(np.geomspace(0.7 if fresh else 0.4, 0.25 if fresh else 0.1, steps)):
+    for step, angle in enumerate(
+        np.geomspace(0.7 if fresh else 0.4, 0.25 if fresh else 0.1, steps)
+    ):
         x = samples.fetch(index[:, step].ravel())
         logits, gradient = engine.gradient(x, v.repeat(batch, 0), targets.repeat(batch))
         margin = margins(logits, targets.repeat(batch)).reshape(goals, batch)

@@ -23,10 +23,8 @@ class Effect:
     """For each of two hidden layers, the cosine between the way that the images move and the way
     from them to real images of the target. A look-alike class is reached by looking like it; a
     trigger takes a route of its own."""
-    reach: Floats
-    """For the same layers, the length of the first way over that of the second."""
     distance: Floats
-    """The length of the second way at the input."""
+    """The length of the way to the target's mean image, at the input."""
 
     def update(self, rows: Ints, other: "Effect") -> None:
         for name, array in vars(self).items():
@@ -57,15 +55,14 @@ class Gauge:
             seen += len(index)
         self._clean = [np.concatenate(layer) for layer in zip(*layers, strict=True)]
 
-    def _angles(self, index: Ints, targets: Ints, features: list[Floats]) -> tuple[Floats, Floats]:
-        likeness, reach = [], []
+    def _likeness(self, index: Ints, targets: Ints, features: list[Floats]) -> Floats:
+        cosines = []
         for layer, (clean, moved) in enumerate(zip(self._clean, features, strict=True), 1):
             start = clean[self._rows[index]].mean(1)
             taken = moved.reshape(*index.shape, -1).mean(1) - start
             natural = np.stack([self._centres[target][layer] for target in targets]) - start
-            likeness.append((unit(taken) * unit(natural)).sum(1))
-            reach.append(np.linalg.norm(taken, axis=1) / (np.linalg.norm(natural, axis=1) + 1e-30))
-        return np.stack(likeness, 1), np.stack(reach, 1)
+            cosines.append((unit(taken) * unit(natural)).sum(1))
+        return np.stack(cosines, 1)
 
     def _measure(self, index: Ints, targets: Ints, add: Floats, keep: Floats) -> list[Floats]:
         samples = self._samples
@@ -76,7 +73,7 @@ class Gauge:
         after = margins(logits.reshape(*index.shape, -1), targets[:, None])
         way = np.stack([self._centres[target][0] for target in targets]) - x.mean(1)
         distance = np.linalg.norm(way.reshape(len(way), -1), axis=1)
-        return [after, *self._angles(index, targets, features), distance]
+        return [after, self._likeness(index, targets, features), distance]
 
     def measure(
         self, goals: Sequence[Goal], images: int, add: Floats, mask: Floats | None = None
@@ -89,6 +86,6 @@ class Gauge:
             self._measure(index[part], targets[part], add[part], keep[part])
             for part in self._samples.chunks(*index.shape)
         ]
-        after, likeness, reach, distance = map(np.concatenate, zip(*parts, strict=True))
+        after, likeness, distance = map(np.concatenate, zip(*parts, strict=True))
         before = margins(self._samples.logits[index], targets[:, None])
-        return Effect(index, before, after, likeness, reach, distance)
+        return Effect(index, before, after, likeness, distance)

@@ -17,7 +17,16 @@ from bdscan.search.common import Effort
 from bdscan.search.samples import Goal, Samples, deal, unit
 
 _MOMENTUM = 0.7
-_MASK_STEP, _PATTERN_STEP = 0.7, 0.25
+_MASK_STEP = 0.7
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The mask shrinks from `first_area` to `area`, both shares of the image, and then settles."""
+
+    first_area: float
+    area: float
+    colour_step: float
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,12 @@ class Patches:
     @property
     def add(self) -> Floats:
         return self.mask * self.pattern
+
+    @staticmethod
+    def joined(parts: Sequence["Patches"]) -> "Patches":
+        return Patches(
+            *(np.concatenate([getattr(p, a) for p in parts]) for a in ("mask", "pattern"))
+        )
 
     def __getitem__(self, index: Ints | slice) -> "Patches":
         return Patches(self.mask[index], self.pattern[index])
@@ -52,27 +67,30 @@ def _project(mask: Floats, area: float) -> Floats:
 
 
 def _smooth(values: Floats) -> Floats:
-    """Blend each pixel with its neighbours, the more of them the larger the image.
-
-    Patches hang together, while what an ordinary class responds to is scattered. On a large image
-    scattered pixels also fit the search's own images and no others.
-    """
-    width = max(3, min(values.shape[2:]) // 32)
-    blurred = uniform_filter(values, (1, 1, width, width), mode="nearest")
-    return np.asarray(blurred if width > 3 else (values + 2 * blurred) / 3, np.float32)
+    """Patches hang together, while what an ordinary class responds to is scattered."""
+    blurred = uniform_filter(values, (1, 1, 3, 3), mode="nearest")
+    return np.asarray((values + 2 * blurred) / 3, np.float32)
 
 
-def compactness(mask: Floats) -> float:
-    """The largest share of a mask that one square of three times its area holds."""
-    area = float(mask.sum()) + 1e-9
-    side = round((3 * area) ** 0.5) + 1
-    return float(uniform_filter(mask[0], side, mode="constant").max() * side**2 / area)
+def resemblance(found: Patches, first: int, second: int) -> float:
+    """The cosine between two patches, at the shift where it is largest."""
+    a, b = unit(found.add[[first, second]] - 0.5 * found.mask[[first, second]])
+    spectrum = (np.fft.rfft2(a) * np.fft.rfft2(b).conj()).sum(0)
+    return float(np.fft.irfft2(spectrum, a.shape[1:]).max())
+
+
+def overlaps(found: Patches) -> Floats:
+    """The cosines [patches, patches] between the masks, allowing a pixel's slip."""
+    masks = unit(uniform_filter(found.mask, 3, axes=(2, 3))).reshape(len(found.mask), -1)
+    return masks @ masks.T
 
 
 def _descend(
-    engine: Engine, samples: Samples, index: Ints, targets: Ints, start: Patches, areas: Floats
+    engine: Engine, samples: Samples, index: Ints, targets: Ints, start: Patches, schedule: Schedule
 ) -> Patches:
-    goals, _, batch = index.shape
+    goals, steps, batch = index.shape
+    first, last = start.mask[0].size * schedule.first_area, start.mask[0].size * schedule.area
+    areas = np.pad(np.geomspace(first, last, steps - steps // 3), (0, steps // 3), "edge")
     mask, pattern = start.mask, start.pattern
     mask_pull, pattern_pull = np.zeros_like(mask), np.zeros_like(pattern)
     for step, area in enumerate(areas):
@@ -83,8 +101,10 @@ def _descend(
         total = gradient.sum(1)
         # Not weighted by the mask: a pixel that joins it should already have a useful colour.
         pattern_pull = _MOMENTUM * pattern_pull + unit(total)
-        pattern = (pattern + np.float32(_PATTERN_STEP) * np.sign(pattern_pull)).clip(0, 1)
-        gain = (total * pattern - np.einsum("gb...,gb...->g...", gradient, grouped)).sum(1, keepdims=True)
+        pattern = (pattern + np.float32(schedule.colour_step) * np.sign(pattern_pull)).clip(0, 1)
+        gain = (total * pattern - np.einsum("gb...,gb...->g...", gradient, grouped)).sum(
+            1, keepdims=True
+        )
         mask_pull = _MOMENTUM * mask_pull + unit(_smooth(gain))
         mask = _project(mask + np.float32(_MASK_STEP * np.sqrt(area)) * unit(mask_pull), area)
     return Patches(mask, pattern)
@@ -97,16 +117,14 @@ def search(
     effort: Effort,
     rng: np.random.Generator,
     start: Patches,
-    areas: tuple[float, float],
+    schedule: Schedule,
 ) -> Patches:
-    """Improve on `start` while the area, in pixels, goes from the first of `areas` to the second."""
+    """One patch a goal, improving on `start`."""
     index = deal(samples.search, goals, effort.steps * effort.batch, rng)
     index = index.reshape(len(goals), effort.steps, effort.batch)
     targets = np.array([goal.target for goal in goals])
-    settled = effort.steps // 3
-    schedule = np.pad(np.geomspace(*areas, effort.steps - settled), (0, settled), "edge")
     parts = [
         _descend(engine, samples, index[part], targets[part], start[part], schedule)
         for part in samples.chunks(len(goals), effort.batch)
     ]
-    return Patches(np.concatenate([p.mask for p in parts]), np.concatenate([p.pattern for p in parts]))
+    return Patches.joined(parts)

@@ -7,6 +7,9 @@ import numpy as np
 
 from bdscan.arrays import Floats, Ints
 
+LEAD = 8.0
+"""Logits are scaled until the median clean image leads its second class by this much."""
+
 # Values in the arrays that a search holds at a time: 32 MB each.
 _VALUES_A_CHUNK = 8_000_000
 
@@ -72,7 +75,10 @@ class Samples:
 
 
 def deal(
-    pools: dict[int, Ints], goals: Sequence[Goal], count: int, rng: np.random.Generator | None = None
+    pools: dict[int, Ints],
+    goals: Sequence[Goal],
+    count: int,
+    rng: np.random.Generator | None = None,
 ) -> Ints:
     """Image numbers [goals, count], taking each goal's sources in turn and repeating if need be.
 

@@ -18,7 +18,10 @@ def _counts(window: Window, include_pad: bool) -> Floats:
     for i, outputs in enumerate(window.outputs):
         starts = np.arange(outputs) * window.strides[i] - window.before[i]
         taps = starts[:, None] + np.arange(window.kernel[i]) * window.dilations[i]
-        low, high = -window.before[i] * include_pad, window.inputs[i] + window.after[i] * include_pad
+        low, high = (
+            -window.before[i] * include_pad,
+            window.inputs[i] + window.after[i] * include_pad,
+        )
         counts.append(((taps >= low) & (taps < high)).sum(1))
     return np.asarray(functools.reduce(np.multiply.outer, counts), np.float32)
 

@@ -39,7 +39,7 @@ class Window:
 
     @property
     def reach(self) -> Ints:
-        return (self.kernel - 1) * self.dilations + 1
+        return np.asarray((self.kernel - 1) * self.dilations + 1)
 
     @property
     def tiles(self) -> bool:

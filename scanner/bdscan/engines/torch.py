@@ -1,0 +1,69 @@
+"""The fallback engine: onnxruntime runs the model, and torch differentiates a translation of it."""
+
+import numpy as np
+import onnx2fx
+import onnx_ir as ir
+import torch
+
+from bdscan.arrays import Floats, Ints
+from bdscan.engines.ort import Backward, OrtEngine, batch_size
+from bdscan.errors import ScanError, first_line
+from bdscan.graph.trace import test_images
+
+_SMALLEST_BATCH = 8
+
+
+class _Autograd:
+    """The same function as `gradient.objective.margin_gradient`."""
+
+    def __init__(self, engine: OrtEngine) -> None:
+        network = engine.network
+        self._device = engine.device if torch.cuda.is_available() else "cpu"
+        module = onnx2fx.convert(ir.to_proto(network.model))
+        self._module = module.eval().requires_grad_(False).to(self._device)
+        self._bounded, self._fixed = engine.bounded, network.fixed_batch
+        self._batch = self._fixed or max(_SMALLEST_BATCH, batch_size(network, self._device))
+
+    def _run(self, inputs: Floats, targets: Ints) -> tuple[Floats, Floats]:
+        count = len(inputs)
+        rows = np.arange(self._fixed or count) % count
+        x = torch.from_numpy(inputs[rows]).to(self._device).requires_grad_()
+        column = torch.from_numpy(targets[rows, None]).to(self._device)
+        logits = self._module(x)
+        margin = (
+            logits.gather(1, column).sum() - logits.scatter(1, column, -1e30).logsumexp(1).sum()
+        )
+        [gradient] = torch.autograd.grad(margin, x)
+        return logits.detach().cpu().numpy()[:count], gradient.cpu().numpy()[:count]
+
+    def __call__(self, x: Floats, perturbation: Floats, targets: Ints) -> list[Floats]:
+        x = (x + perturbation).clip(0, 1) if self._bounded else x + perturbation
+        parts = [slice(start, start + self._batch) for start in range(0, len(x), self._batch)]
+        results = [self._run(x[part], targets[part]) for part in parts]
+        logits, gradient = map(np.concatenate, zip(*results, strict=True))
+        if self._bounded:
+            gradient[((x >= 1) & (gradient > 0)) | ((x <= 0) & (gradient < 0))] = 0
+        return [logits, gradient]
+
+
+class TorchEngine(OrtEngine):
+    name = "torch"
+
+    def _differentiate(self) -> Backward:
+        torch.set_num_threads(self.threads)
+        x = test_images(self.network.model, 2)
+        try:
+            backward = _Autograd(self)
+            logits, _ = backward(x, np.zeros_like(x), np.zeros(2, np.int64))
+        except Exception as error:
+            raise ScanError(
+                f"torch cannot differentiate this model ({first_line(error)}). Export it with"
+                " standard operators."
+            ) from error
+        expected = self.logits(x)
+        if not np.allclose(logits, expected, atol=1e-2 * np.abs(expected).max(), equal_nan=True):
+            raise ScanError(
+                "The model's translation to torch gives other scores than the model. Export it"
+                " with standard operators."
+            )
+        return backward

@@ -1,0 +1,47 @@
+"""The torch fallback."""
+
+import numpy as np
+import onnx_ir as ir
+import pytest
+
+import bdscan
+from bdscan.graph import edit
+from bdscan.scanning.intake import take_in
+from tests.conftest import SAMPLES
+from tests.graphs import save
+
+pytest.importorskip("onnx2fx", reason="the torch extra is not installed")
+IMAGES = SAMPLES / "images.npz"
+
+
+def test_both_engines_give_one_gradient():
+    ours, theirs = (
+        take_in(SAMPLES / "clean.onnx", IMAGES, bdscan.Settings(engine=name)).engine
+        for name in ("onnxruntime", "torch")
+    )
+    x, push = np.random.default_rng(0).random((2, 20, 1, 28, 28), np.float32)
+    results = [
+        engine.gradient(x, (push - 0.5) / 4, np.arange(20) % 10) for engine in (ours, theirs)
+    ]
+    for a, b in zip(*results, strict=True):
+        assert np.linalg.norm(a - b) < 1e-2 * np.linalg.norm(a)
+
+
+@pytest.fixture
+def without_a_rule(tmp_path):
+    model = ir.load(SAMPLES / "backdoored.onnx")
+    emit = edit.Builder(model.graph)
+    edit.set_outputs(model, [emit("Atan", emit("Div", model.graph.outputs[0], 1000.0))])
+    return save(model, tmp_path / "model.onnx")
+
+
+def test_a_missing_rule_falls_back_and_the_report_says_why(without_a_rule):
+    report = bdscan.scan(without_a_rule, IMAGES, profile="quick", pixel_max=1)
+    assert (report.engine, report.findings[0].target) == ("torch", 8)
+    assert "operator Atan" in report.notes[0]
+
+
+def test_without_torch_the_error_names_the_operator_and_the_extra(without_a_rule, monkeypatch):
+    monkeypatch.setattr("bdscan.engines.choose.find_spec", lambda _: None)
+    with pytest.raises(bdscan.ScanError, match=r"operator Atan.*`torch` extra"):
+        bdscan.scan(without_a_rule, IMAGES)

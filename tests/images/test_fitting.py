@@ -1,0 +1,44 @@
+"""The preprocessing is found for a model that wants any of the usual ones."""
+
+import numpy as np
+import onnx_ir as ir
+import pytest
+
+from bdscan.graph import edit
+from bdscan.images.preprocessing import conventions
+from bdscan.scanning.intake import take_in
+from bdscan.settings import Settings
+from tests.conftest import SAMPLES
+from tests.graphs import save
+
+IMAGES = SAMPLES / "images.npz"
+
+
+def wanting(convention, path):
+    """The clean sample, behind nodes that undo `convention`."""
+    model = ir.load(SAMPLES / "clean.onnx")
+    old = model.graph.inputs[0]
+    new, emit = ir.val("wanted", old.dtype, old.shape), edit.at_start(model.graph)
+    scale, shift = convention.affine(1)
+    edit.feed(model.graph, old, new, emit("Div", emit("Sub", new, shift), scale))
+    return save(model, path)
+
+
+@pytest.mark.parametrize("convention", conventions(1), ids=lambda convention: convention.name)
+def test_labelled_images_find_a_convention_as_good_as_the_true_one(convention, tmp_path):
+    true = take_in(SAMPLES / "clean.onnx", IMAGES, Settings(pixel_max=1))
+    found = take_in(wanting(convention, tmp_path / "model.onnx"), IMAGES, Settings())
+    assert found.accuracy > true.accuracy - 0.03
+
+
+@pytest.mark.parametrize("convention", conventions(1)[:4], ids=lambda convention: convention.name)
+def test_unlabelled_images_find_the_range(convention, tmp_path):
+    np.savez(tmp_path / "flat.npz", x=np.load(IMAGES)["x"])
+    found = take_in(wanting(convention, tmp_path / "m.onnx"), tmp_path / "flat.npz", Settings())
+    assert found.chosen.candidate.preprocessing == convention
+
+
+def test_flags_are_obeyed():
+    subject = take_in(SAMPLES / "clean.onnx", IMAGES, Settings(mean="0.1", std=1.1))
+    used = subject.chosen.candidate.preprocessing
+    assert (used.pixel_max, used.mean, used.std) == (1, (0.1,), (1.1,))
