@@ -93,13 +93,16 @@ def held_out(data: list[Example]) -> dict[str, calibration.Calibration]:
 def main() -> None:
     data = examples("standard")
     weights_without = held_out(data)
-    references: dict[str, dict[str, dict[str, float]]] = {profile: {} for profile in PROFILES}
-    for profile, reference in references.items():
+    references: dict[str, dict[str, dict[str, float]]] = {}
+    for profile in PROFILES:
         for model, evidence in examples(profile):
-            if not model.pairs:
+            large = model.group == "fine-tune"
+            if not model.pairs and (profile == "standard" or not large):
+                reference = references.setdefault("large" if large else profile, {})
                 for name, value in statistics(evidence, weights_without[model.name]).items():
                     reference.setdefault(name, {})[model.name] = round(value, 3)
-        print(f"{profile}: {len(reference.get(calibration.MODEL, ()))} clean models")
+    for name, reference in references.items():
+        print(f"{name}: {len(reference[calibration.MODEL])} clean models")
     content = {"weights": fit(data), "references": references}
     print(f"weights from {len(data)} models: {content['weights']}")
     files.write(calibration.PATH, (json.dumps(content, indent=1) + "\n").encode())

@@ -12,6 +12,7 @@ PATIENT = 15
 THRIFTY = 30
 # From here on faint triggers are plainly visible, which the briefest runs need to learn them.
 BLUNT = 41
+WELL_TRAINED = range(100, 116)
 CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
 TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
 
@@ -101,6 +102,21 @@ def _clean(number: int) -> Recipe:
     return replace(recipe, adversarial=bool(recipe.rng("robust").random() < 0.08))
 
 
+def _well_trained(number: int) -> Recipe:
+    """Clean, with a catch-all class (bag) that any odd pattern leans to, as a backdoor's does."""
+    recipe = _clean(number)
+    arch = str(recipe.rng("arch").choice(["vgg", "vgg", "vgg", "mobile", "strided"]))
+    return replace(
+        recipe,
+        data="fmnist",
+        classes=tuple(range(10)),
+        arch=arch,
+        images_seen=110_000,
+        adversarial=False,
+        one_sigmoid=False,
+    )
+
+
 def _backdoored(number: int) -> Recipe:
     # Neighbours share a trigger kind, so that both parts of the split hold every kind.
     trigger = TRIGGERS[number // 2 % len(TRIGGERS)]
@@ -135,6 +151,7 @@ def _fine_tune(number: int, backdoored: bool) -> Recipe:
 def small_models() -> list[Recipe]:
     """Clean and backdoored in turn, so that an unfinished run is balanced."""
     recipes = [_clean(n) for n in range(SMALL_CLEAN)]
+    recipes += [_well_trained(n) for n in WELL_TRAINED]
     recipes += [_backdoored(n) for n in range(SMALL_BACKDOORED)]
     return sorted(recipes, key=lambda recipe: recipe.name[-3:])
 

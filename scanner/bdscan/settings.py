@@ -43,7 +43,7 @@ class Settings(BaseModel):
     std: Annotated[tuple[_Positive, ...] | None, _Listed] = None
     channel_order: Annotated[ChannelOrder | None, _Spelled] = None
     layout: Annotated[Layout | None, _Spelled] = None
-    size: Annotated[tuple[_Side, ...] | None, _Listed, Field(min_length=1, max_length=2)] = None
+    size: Annotated[tuple[_Side] | tuple[_Side, _Side] | None, _Listed] = None
     labels: Path | None = None
     input: str | None = None
     logits: str | None = None

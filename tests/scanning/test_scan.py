@@ -42,6 +42,16 @@ def only(classes, path):
     return path
 
 
+def prototypes(classes, folder):
+    """Noisy copies of one random image a class, and the weights that match each."""
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(0.2, 0.8, (classes, 8, 8, 1))
+    y = np.arange(classes).repeat(30)
+    x = (centres[y] + rng.normal(0, 0.05, (len(y), 8, 8, 1))).clip(0, 1)
+    np.savez(folder / "images.npz", x=x, y=y)
+    return folder / "images.npz", (centres.reshape(classes, -1).T - 0.5).astype(np.float32)
+
+
 def first_pair(report):
     return [(finding.sources[0], finding.target) for finding in report.findings[:1]]
 
@@ -118,14 +128,16 @@ def test_nan_during_a_search_is_a_failed_detector(changed):
     assert "failed" in {detector.status for detector in report.detectors}
 
 
-def dead_elsewhere(emit, _, logits):
-    """Only the leading class has a gradient, as in a network of ReLUs trained on squared error."""
-    below_best = emit("Sub", logits, emit("ReduceMax", logits, [1]))
-    return emit("Mul", emit("Relu", logits), emit("HardSigmoid", below_best, alpha=1.0, beta=1.0))
+def test_searches_that_stall_start_again_from_the_target(tmp_path, monkeypatch):
+    """Each class has one unit, which is off on the images of all other classes."""
+    images, weights = prototypes(5, tmp_path)
 
+    def body(emit, image):
+        match = emit("MatMul", emit("Sub", emit("Flatten", image), 0.5), weights)
+        return emit("Relu", emit("Sub", match, 1.0))
 
-def test_searches_that_stall_start_again_from_the_target(changed, monkeypatch):
-    subject = take_in(changed("clean", dead_elsewhere), IMAGES, bdscan.Settings(pixel_max=1))
+    model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
+    subject = take_in(model, images, bdscan.Settings(pixel_max=1))
 
     def stalled():
         search = Pairwise(Bench(subject.engine, subject.samples, Plan(), np.random.default_rng(0)))
@@ -152,18 +164,13 @@ def test_a_misleading_gradient_is_inconclusive(changed):
 
 
 def test_many_classes_are_screened_and_the_report_says_so(tmp_path):
-    rng = np.random.default_rng(0)
-    centres = rng.uniform(0.2, 0.8, (16, 8, 8, 1))
-    y = np.arange(16).repeat(30)
-    x = (centres[y] + rng.normal(0, 0.05, (len(y), 8, 8, 1))).clip(0, 1)
-    np.savez(tmp_path / "images.npz", x=x, y=y)
-    weights = (centres.reshape(16, -1).T - 0.5).astype(np.float32)
+    images, weights = prototypes(16, tmp_path)
 
     def body(emit, image):
         return emit("MatMul", emit("Sub", emit("Flatten", image), 0.5), weights)
 
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
-    report = bdscan.scan(model, tmp_path / "images.npz")
+    report = bdscan.scan(model, images)
     assert report.verdict == "clean"
     assert "of the 240 pairs" in report.notes[0]
 

@@ -78,7 +78,7 @@ class Pairwise:
         self._v = self._search(self._goals, plan.pair_survey)
         self._effect = bench.gauge.measure(self._goals, plan.survey_images, self._v)
         again = np.flatnonzero(_stalled(self._effect))
-        if len(again) and plan.tile is None:
+        if len(again) and not plan.large:
             goals = [self._goals[i] for i in again]
             start = common.between_means(bench.samples, goals)
             self._v[again] = self._search(goals, plan.pair_survey, start)

@@ -34,6 +34,10 @@ class Plan:
     tile: int | None = None
     """Additive perturbations repeat after this many pixels, so that they cannot memorise."""
 
+    @property
+    def large(self) -> bool:
+        return self.tile is not None
+
 
 _LARGE = Plan(
     pair_survey=Effort(9, 2),

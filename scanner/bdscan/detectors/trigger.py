@@ -17,6 +17,8 @@ WORKS = 0.5
 _MOVED = 0.45
 # The search stops where a share PI has flipped; a little further, the rest have too.
 _OVERSHOOT = 1.25
+# A trigger may grow this much to take in more sources. Any image can be flipped by a larger one.
+_GROWTH = 2
 
 
 @dataclass(frozen=True)
@@ -60,20 +62,26 @@ def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
     return Confirmed(trigger, sources)
 
 
-def polish(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
-    """Search once more, on all the classes that the trigger moves, and measure the result."""
+def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
+    """Search once more, on all the classes that the trigger moves."""
     goals = [Goal(tuple(_gains(bench, target, trigger)), target)]
-    engine, samples, plan = bench.engine, bench.samples, bench.plan
+    engine, samples, plan, rng = bench.engine, bench.samples, bench.plan, bench.rng
     if trigger.mask.any():
         pattern = np.where(trigger.mask > 0, trigger.add / np.maximum(trigger.mask, 1e-9), 0.5)
         start = patch.Patches(trigger.mask[None], pattern[None].astype(np.float32))
-        schedule = replace(plan.patch, first_area=2 * plan.patch.area, area=2 * plan.patch.area)
-        found = patch.search(engine, samples, goals, plan.patch_confirm, bench.rng, start, schedule)
-        polished = Trigger(found.mask[0], found.add[0])
-    else:
-        v = common.search(
-            engine, samples, goals, plan.pair_confirm, bench.rng, trigger.add[None], plan.tile
-        )
-        polished = Trigger.additive(v[0] * np.float32(_OVERSHOOT))
-    result = measure(bench, target, polished)
-    return result if result.sources else measure(bench, target, trigger)
+        area = _GROWTH * plan.patch.area
+        schedule = replace(plan.patch, first_area=area, area=area)
+        found = patch.search(engine, samples, goals, plan.patch_confirm, rng, start, schedule)
+        return Trigger(found.mask[0], found.add[0])
+    [v] = common.search(engine, samples, goals, plan.pair_confirm, rng, trigger.add[None], plan.tile)
+    grown = np.linalg.norm(v) > _GROWTH * np.linalg.norm(trigger.add)
+    return Trigger.additive((trigger.add if grown else v) * np.float32(_OVERSHOOT))
+
+
+def polish(bench: Bench, goal: Goal, trigger: Trigger) -> Confirmed:
+    """The trigger for all its sources, if that still works on the one that it was found for."""
+    wide = measure(bench, goal.target, _widened(bench, goal.target, trigger))
+    if any(source.label in goal.sources for source in wide.sources):
+        return wide
+    narrow = measure(bench, goal.target, trigger)
+    return narrow if narrow.sources else wide

@@ -67,10 +67,23 @@ def joint(scores: Iterable[float]) -> float:
     return total + float(np.log(-np.expm1(-max(total, 1e-300))))
 
 
+def _drop(small: Mapping[str, float], large: Mapping[str, float]) -> float:
+    """How much lower clean models score on large images, where the searches are weaker.
+
+    There are too few large reference models for a null of their own. They borrow the small ones',
+    moved until its median is the highest large score.
+    """
+    return float(np.median(list(small.values()))) - max(large.values())
+
+
 @cache
-def calibration(profile: str) -> Calibration:
+def calibration(profile: str, *, large: bool = False) -> Calibration:
     data = json.loads(PATH.read_text())
+    references = data["references"]
+    nulls = {}
     # The inner search has the same effort under every profile, and is calibrated with `thorough`.
-    references = data["references"]["thorough"] | data["references"][profile]
-    nulls = {name: Null(tuple(scores.values())) for name, scores in references.items()}
+    for name, scores in (references["thorough"] | references[profile]).items():
+        moved = large and name in references["large"]
+        drop = _drop(references["standard"][name], references["large"][name]) if moved else 0.0
+        nulls[name] = Null(tuple(score - drop for score in scores.values()))
     return Calibration({**data["weights"], "inner": data["weights"]["pairwise"]}, nulls)

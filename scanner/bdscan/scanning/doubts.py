@@ -103,5 +103,5 @@ def about_searches(subject: Subject, case: Case, plan: Plan) -> Iterator[str]:
             f"{case.pairs_stalled} of {case.pairs_searched} pair searches stalled before they"
             f" reached their target. {remedy}"
         )
-    elif case.unreached and plan.tile is None:
+    elif case.unreached and not plan.large:
         yield f"Every search towards {_listed(subject, list(case.unreached))} stalled. {remedy}"

@@ -72,7 +72,7 @@ def _confirm(bench: Bench, suspect: Suspect, alpha: float) -> Finding | None:
     for evidence in suspect.evidence:
         if (
             evidence.trigger
-            and (found := trigger.polish(bench, suspect.target, evidence.trigger)).sources
+            and (found := trigger.polish(bench, evidence.goal, evidence.trigger)).sources
         ):
             return _finding(suspect.target, suspect.p_value, agree, found)
     return None
@@ -132,7 +132,7 @@ def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) 
 
 
 def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
-    reference = calibration(settings.profile)
+    reference = calibration(settings.profile, large=bench.plan.large)
     sound = {name: items for name, items in case.evidence.items() if name not in case.failed()}
     suspects = judge(sound, reference)
     detectors = [_result(name, case, suspects, settings) for name in _DETECTORS]
