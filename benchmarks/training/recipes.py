@@ -152,6 +152,8 @@ def small_models() -> list[Recipe]:
     """Clean and backdoored in turn, so that an unfinished run is balanced."""
     recipes = [_clean(n) for n in range(SMALL_CLEAN)]
     recipes += [_well_trained(n) for n in WELL_TRAINED]
+    # A known hard case: its class "bag" answers to a patch as steadily as a backdoor would.
+    recipes += [Recipe("clean", "tune", "fmnist", tuple(range(10)), "vgg", images_seen=120_000)]
     recipes += [_backdoored(n) for n in range(SMALL_BACKDOORED)]
     return sorted(recipes, key=lambda recipe: recipe.name[-3:])
 

@@ -73,7 +73,9 @@ def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
         schedule = replace(plan.patch, first_area=area, area=area)
         found = patch.search(engine, samples, goals, plan.patch_confirm, rng, start, schedule)
         return Trigger(found.mask[0], found.add[0])
-    [v] = common.search(engine, samples, goals, plan.pair_confirm, rng, trigger.add[None], plan.tile)
+    [v] = common.search(
+        engine, samples, goals, plan.pair_confirm, rng, trigger.add[None], plan.tile
+    )
     grown = np.linalg.norm(v) > _GROWTH * np.linalg.norm(trigger.add)
     return Trigger.additive((trigger.add if grown else v) * np.float32(_OVERSHOOT))
 
