@@ -17,6 +17,8 @@ NAMES = {0: "cat", 1: "grey heron", 2: "café"}
         ("My classes\nid;name\n2;café\n0;cat\n;\n1;grey heron\n", "utf-8"),
         ('"cat",0\n"grey heron",1\n"café",2\n', "utf-8"),
         ("0 cat\n1 grey heron\n2 café\n", "utf-8"),
+        ("# saved by a spreadsheet\n0.0,cat\n1.0,grey\xa0heron\n2.0,café\n", "utf-8"),
+        ('```json\n["cat", "grey heron", "café"]\n```', "utf-8"),
         ("cat, grey heron, café", "utf-8"),
         ('["cat", "grey heron", "café"]', "utf-8"),
         ('{"id2label": {"1": "grey heron", "0": "cat", "2": "café"}}', "utf-8"),

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMMENTS = ("#", "//", "```")
 _SEPARATORS = ",;\t:| "
 _HEADINGS = {"name", "names", "label", "labels", "class", "classes", "class name", "class_name"}
 
@@ -33,7 +35,8 @@ def _text(path: Path) -> str:
         raise ScanError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
     if "\0" in text:
         raise ScanError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
-    return text.rstrip("\x1a")
+    lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
+    return "\n".join(line for line in lines if not line.lstrip().startswith(_COMMENTS))
 
 
 def _from_json(data: Any) -> list[tuple[int, str]]:
@@ -55,13 +58,13 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _numbered(lines: list[str], separator: str) -> list[tuple[int, str]] | None:
-    """Rows that pair a number with a name. Titles, headings and comments have no number."""
+    """Rows that pair a number with a name. Titles and headings have no number."""
     rows = [_cells(line, separator) for line in lines]
     for column in (0, 1):
         table = [
-            (int(row[column]), row[1 - column])
+            (int(float(row[column])), row[1 - column])
             for row in rows
-            if len(row) > 1 and row[column].isdecimal()
+            if len(row) > 1 and re.fullmatch(r"\d{1,9}(\.0*)?", row[column])
         ]
         numbers = sorted(number for number, _ in table)
         counted = len(set(numbers)) > len(numbers) / 2 and numbers[0] <= 1
@@ -77,7 +80,7 @@ def _from_lines(text: str) -> list[tuple[int, str]]:
             return table
     if len(lines) == 1:
         lines = max((_cells(lines[0], separator) for separator in ",;\t"), key=len)
-    names = [line.rstrip(",;").strip('"').strip() for line in lines if not line.startswith("#")]
+    names = [line.rstrip(",;").strip('"').strip() for line in lines]
     return list(enumerate(names[1:] if names and names[0].lower() in _HEADINGS else names))
 
 
