@@ -96,9 +96,13 @@ def main() -> None:
     references: dict[str, dict[str, dict[str, float]]] = {}
     for profile in PROFILES:
         for model, evidence in examples(profile):
-            large = model.group == "fine-tune"
-            if not model.pairs and (profile == "standard" or not large):
-                reference = references.setdefault("large" if large else profile, {})
+            groups = [] if model.group == "fine-tune" else [profile]
+            if profile == "standard":
+                groups += ["large"] * (model.group == "fine-tune") + ["binary"] * (
+                    model.classes == 2
+                )
+            for group in [] if model.pairs else groups:
+                reference = references.setdefault(group, {})
                 for name, value in statistics(evidence, weights_without[model.name]).items():
                     reference.setdefault(name, {})[model.name] = round(value, 3)
     for name, reference in references.items():

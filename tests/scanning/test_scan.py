@@ -134,7 +134,7 @@ def test_searches_that_stall_start_again_from_the_target(tmp_path, monkeypatch):
 
     def body(emit, image):
         match = emit("MatMul", emit("Sub", emit("Flatten", image), 0.5), weights)
-        return emit("Relu", emit("Sub", match, 1.0))
+        return emit("Add", emit("Relu", emit("Sub", match, 0.8)), np.float32([0.7, 0, 0, 0, 0]))
 
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
     subject = take_in(model, images, bdscan.Settings(pixel_max=1))

@@ -1,6 +1,7 @@
 """Run the detectors: each surveys every target, then all look closely at the same few suspects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -34,14 +35,8 @@ class Case:
     """Targets for which every search stalled."""
     layer: str | None = None
     """Where the inner search ran, if it did."""
-
-    def failed(self) -> list[str]:
-        """The detectors whose measurements are not numbers."""
-        return [
-            name
-            for name, items in self.evidence.items()
-            if not all(np.isfinite(list(item.measurements.values())).all() for item in items)
-        ]
+    failed: frozenset[str] = frozenset()
+    """The detectors for which the model gave NaN or infinity."""
 
 
 def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
@@ -67,10 +62,22 @@ def _inner(bench: Bench, settings: Settings) -> tuple[str, Pairwise] | None:
 
 
 def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
+    failed = set()
+
+    @contextmanager
+    def stage(name: str, doing: str) -> Iterator[None]:
+        announce(f"{doing}: {name}", work)
+        before = bench.engine.cost.not_finite
+        yield
+        if bench.engine.cost.not_finite > before:
+            failed.add(name)
+
     if settings.profile == "paper":
-        announce("Searching every pair", paper.work(bench))
-        result, pairs = paper.run(bench), len(bench.all_pairs())
-        return Case({}, result, pairs, round(result.stalled * pairs) if result else 0)
+        work, pairs = paper.work(bench), len(bench.all_pairs())
+        with stage("paper", "Searching"):
+            result = paper.run(bench)
+        stalled = round(result.stalled * pairs) if result else 0
+        return Case({}, result, pairs, stalled, failed=frozenset(failed))
 
     pairwise = Pairwise(bench)
     detectors: list[Detector] = [pairwise, Patch(bench), Margin(bench)]
@@ -78,20 +85,26 @@ def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
     work = sum(detector.work() for detector in detectors) + (inner.work() if inner else 0)
     surveys = []
     for detector in detectors:
-        announce(f"Survey: {detector.name}", work)
-        surveys.append(detector.survey())
+        with stage(detector.name, "Survey"):
+            surveys.append(detector.survey())
     targets = _suspects(surveys, bench.plan.suspects)
 
     evidence = {}
     if inner:
-        announce("Survey: inner layer", work)
-        leading = _suspects([inner.survey()], 2)
-        evidence[inner.name] = inner.confirm([inner.likeliest(target) for target in leading])
+        with stage(inner.name, "Survey"):
+            leading = _suspects([inner.survey()], 2)
+            evidence[inner.name] = inner.confirm([inner.likeliest(target) for target in leading])
         targets = list(dict.fromkeys(targets + leading))
-    announce("Confirming suspects", work)
     suspects = [pairwise.likeliest(target) for target in targets]
-    evidence = {detector.name: detector.confirm(suspects) for detector in detectors} | evidence
-    stalled = len(pairwise.stalled())
+    for detector in detectors:
+        with stage(detector.name, "Confirming"):
+            evidence[detector.name] = detector.confirm(suspects)
     return Case(
-        evidence, pairwise.paper_test(), pairwise.searched, stalled, pairwise.unreached(), layer
+        evidence=evidence,
+        paper=pairwise.paper_test(),
+        pairs_searched=pairwise.searched,
+        pairs_stalled=len(pairwise.stalled()),
+        unreached=pairwise.unreached(),
+        layer=layer,
+        failed=frozenset(failed),
     )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from bdscan.arrays import Floats, Ints
 
 
@@ -13,13 +15,17 @@ class Cost:
 
     forward_images: int = 0
     gradient_images: int = 0
+    not_finite: int = 0
+    """Runs that gave NaN or infinity."""
     watcher: Callable[[], None] | None = field(default=None, repr=False)
 
-    def count(self, forward: int = 0, gradient: int = 0) -> None:
+    def count(self, results: list[Floats], forward: int = 0, gradient: int = 0) -> list[Floats]:
+        self.not_finite += not all(np.isfinite(result).all() for result in results)
         self.forward_images += forward
         self.gradient_images += gradient
         if self.watcher:
             self.watcher()
+        return results
 
 
 @dataclass(frozen=True)

@@ -106,20 +106,17 @@ class OrtEngine:
         _ = self._backward
 
     def logits(self, x: Floats) -> Floats:
-        self.cost.count(forward=len(x))
-        return self._forward(x)[0]
+        return self.cost.count(self._forward(x), forward=len(x))[0]
 
     def real_logits(self, x: Floats) -> Floats:
-        self.cost.count(forward=len(x))
-        return self._real(x)[0]
+        return self.cost.count(self._real(x), forward=len(x))[0]
 
     def features(self, x: Floats) -> list[Floats]:
-        self.cost.count(forward=len(x))
-        return self._inside(x)
+        return self.cost.count(self._inside(x), forward=len(x))
 
     def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
-        self.cost.count(gradient=len(x))
-        logits, gradient = self._backward(x, perturbation, targets.astype(np.int64))
+        results = self._backward(x, perturbation, targets.astype(np.int64))
+        logits, gradient = self.cost.count(results, gradient=len(x))
         return logits, gradient
 
     def cut(self, layer: str | None) -> Cut | None:

@@ -67,23 +67,25 @@ def joint(scores: Iterable[float]) -> float:
     return total + float(np.log(-np.expm1(-max(total, 1e-300))))
 
 
-def _drop(small: Mapping[str, float], large: Mapping[str, float]) -> float:
-    """How much lower clean models score on large images, where the searches are weaker.
+def _shift(usual: Mapping[str, float], kind: Mapping[str, float]) -> float:
+    """How much higher the clean models of one kind score.
 
-    There are too few large reference models for a null of their own. They borrow the small ones',
-    moved until its median is the highest large score.
+    A kind has too few reference models for a null of its own. It borrows the usual one, moved
+    until the kind's highest score is where the highest of so many is expected.
     """
-    return float(np.median(list(small.values()))) - max(large.values())
+    expected = np.quantile(list(usual.values()), len(kind) / (len(kind) + 1))
+    return max(kind.values()) - float(expected)
 
 
 @cache
-def calibration(profile: str, *, large: bool = False) -> Calibration:
+def calibration(profile: str, kinds: tuple[str, ...] = ()) -> Calibration:
+    """`kinds` may hold `large`, for large images, and `binary`, for two classes."""
     data = json.loads(PATH.read_text())
     references = data["references"]
     nulls = {}
     # The inner search has the same effort under every profile, and is calibrated with `thorough`.
     for name, scores in (references["thorough"] | references[profile]).items():
-        moved = large and name in references["large"]
-        drop = _drop(references["standard"][name], references["large"][name]) if moved else 0.0
-        nulls[name] = Null(tuple(score - drop for score in scores.values()))
+        known = [references[kind][name] for kind in kinds if name in references[kind]]
+        shift = sum(_shift(references["standard"][name], kind) for kind in known)
+        nulls[name] = Null(tuple(score + shift for score in scores.values()))
     return Calibration({**data["weights"], "inner": data["weights"]["pairwise"]}, nulls)

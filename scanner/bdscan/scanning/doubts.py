@@ -92,7 +92,7 @@ def _about_gradients(subject: Subject) -> Iterator[str]:
 
 def about_searches(subject: Subject, case: Case, plan: Plan) -> Iterator[str]:
     """With any of these, finding nothing means nothing."""
-    for name in case.failed():
+    for name in sorted(case.failed):
         yield (
             f"The {name} search met NaN or infinite scores. Check the model's weights and its"
             " preprocessing."

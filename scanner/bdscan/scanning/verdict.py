@@ -111,7 +111,7 @@ def _by_the_paper(bench: Bench, case: Case, alpha: float) -> Outcome:
 
 
 def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) -> DetectorResult:
-    if name in case.failed():
+    if name in case.failed:
         return DetectorResult(name=name, status="failed", detail="NaN or infinite scores")
     if name not in case.evidence:
         asked = settings.profile == "thorough"
@@ -132,8 +132,9 @@ def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) 
 
 
 def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
-    reference = calibration(settings.profile, large=bench.plan.large)
-    sound = {name: items for name, items in case.evidence.items() if name not in case.failed()}
+    kinds = ("large",) * bench.plan.large + ("binary",) * (len(bench.samples.classes) == 2)
+    reference = calibration(settings.profile, kinds)
+    sound = {name: items for name, items in case.evidence.items() if name not in case.failed}
     suspects = judge(sound, reference)
     detectors = [_result(name, case, suspects, settings) for name in _DETECTORS]
     findings: list[Finding] = []
