@@ -13,6 +13,8 @@ THRIFTY = 30
 # From here on faint triggers are plainly visible, which the briefest runs need to learn them.
 BLUNT = 41
 WELL_TRAINED = range(100, 116)
+# Never tuned on: these clean models, and the odd-numbered backdoored models and fine-tunes.
+SCORED_CLEAN = range(200, 230)
 CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
 TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
 
@@ -98,7 +100,7 @@ def _pairs(recipe: Recipe, sources: str) -> tuple[tuple[int, int], ...]:
 
 
 def _clean(number: int) -> Recipe:
-    recipe = _small(f"clean_{number:03}", "scored" if number % 2 else "tune")
+    recipe = _small(f"clean_{number:03}", "scored" if number in SCORED_CLEAN else "tune")
     return replace(recipe, adversarial=bool(recipe.rng("robust").random() < 0.08))
 
 
@@ -150,7 +152,7 @@ def _fine_tune(number: int, backdoored: bool) -> Recipe:
 
 def small_models() -> list[Recipe]:
     """Clean and backdoored in turn, so that an unfinished run is balanced."""
-    recipes = [_clean(n) for n in range(SMALL_CLEAN)]
+    recipes = [_clean(n) for n in (*range(SMALL_CLEAN), *SCORED_CLEAN)]
     recipes += [_well_trained(n) for n in WELL_TRAINED]
     # A known hard case: its class "bag" answers to a patch as steadily as a backdoor would.
     recipes += [Recipe("clean", "tune", "fmnist", tuple(range(10)), "vgg", images_seen=120_000)]

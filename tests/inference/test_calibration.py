@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bdscan.inference.calibration import MODEL, PATH, SMALLEST_P, Null, calibration, joint
+from benchmarks.training.recipes import SCORED_CLEAN
 
 
 @pytest.mark.parametrize("shape", ["exponential", "gumbel", "normal"])
@@ -42,4 +43,4 @@ def test_no_scored_only_model_is_in_the_reference():
     references = json.loads(PATH.read_text())["references"].values()
     ours = [n for reference in references for n in reference[MODEL] if n.startswith("clean_")]
     assert ours
-    assert all(int(name[-1]) % 2 == 0 for name in ours)
+    assert all(int(name[-3:]) not in SCORED_CLEAN for name in ours)

@@ -71,10 +71,9 @@ def _shift(usual: Mapping[str, float], kind: Mapping[str, float]) -> float:
     """How much higher the clean models of one kind score.
 
     A kind has too few reference models for a null of its own. It borrows the usual one, moved
-    until the kind's highest score is where the highest of so many is expected.
+    until their upper quartiles meet.
     """
-    expected = np.quantile(list(usual.values()), len(kind) / (len(kind) + 1))
-    return max(kind.values()) - float(expected)
+    return float(np.quantile(list(kind.values()), 0.75) - np.quantile(list(usual.values()), 0.75))
 
 
 @cache
