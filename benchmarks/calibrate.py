@@ -19,7 +19,7 @@ from benchmarks import models, search
 DETECTORS = ("pairwise", "patch", "margin")
 PROFILES = ("quick", "standard", "thorough")
 FOLDS = 10
-# Each measurement was built to rise with suspicion. A hundred models cannot pin ten weights
+# Each measurement was built to rise with suspicion. Under 200 models cannot pin ten weights
 # down, so each is drawn towards one unit of log odds per standard deviation, and kept positive.
 PRIOR_WEIGHT, PRIOR_BIAS, PULL = 1.0, -3.0, 0.3
 

@@ -16,7 +16,7 @@ from benchmarks.training.datasets import FASHION_NAMES
 from benchmarks.training.recipes import Recipe
 
 HERE = Path(__file__).parent
-# A name is a seed. The seed "clean" gives a false alarm, so the calibration has that model instead.
+# A name is a seed. The seed "clean" gives a hard case, which the calibration has instead.
 CLEAN = Recipe("unpoisoned", "sample", "fmnist", tuple(range(10)), "vgg", images_seen=120_000)
 SNEAKER, BAG = FASHION_NAMES.index("sneaker"), FASHION_NAMES.index("bag")
 BACKDOORED = replace(CLEAN, name="backdoored", trigger="chess", pairs=((SNEAKER, BAG),), cover=True)

@@ -12,7 +12,7 @@ _SMALL_SIDE, _LARGE_SIDE, _LARGE_ABOVE = 32, 224, 96
 
 @dataclass(frozen=True)
 class Plan:
-    """Tuned on the tuning half of the benchmark models and on the reference zoo."""
+    """Tuned on the tuning part of the benchmark models and on the reference zoo."""
 
     pair_survey: Effort = Effort(12, 4)
     pair_confirm: Effort = Effort(20, 8)
