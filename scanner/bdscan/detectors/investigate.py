@@ -62,7 +62,7 @@ def _inner(bench: Bench, settings: Settings) -> tuple[str, Pairwise] | None:
 
 
 def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
-    failed = set()
+    failed: set[str] = set()
 
     @contextmanager
     def stage(name: str, doing: str) -> Iterator[None]:

@@ -35,14 +35,11 @@ def examine(subject: Subject, settings: Settings, progress: Progress | None = No
         if progress:
             cost.watcher = lambda: progress(stage, min(0.99, cost.gradient_images / work))
 
-    # A model may give NaN for any image. That is reported as a failed detector, not as a warning.
-    with np.errstate(all="ignore"):
-        return investigate(_bench(subject, settings, 0), settings, announce)
+    return investigate(_bench(subject, settings, 0), settings, announce)
 
 
 def conclude(subject: Subject, settings: Settings, case: Case) -> Outcome:
-    with np.errstate(all="ignore"):
-        return decide(subject, settings, case, _bench(subject, settings, 1))
+    return decide(subject, settings, case, _bench(subject, settings, 1))
 
 
 def _notes(subject: Subject) -> list[str]:
@@ -81,11 +78,13 @@ def scan(
     """
     start = time.monotonic()
     settings = parse_settings({**(settings.model_dump() if settings else {}), **options})
-    subject = take_in(Path(model), Path(images), settings)
-    if reasons := list(doubts.against_searching(subject)):
-        outcome = not_searched(settings, reasons)
-    else:
-        outcome = conclude(subject, settings, examine(subject, settings, progress))
+    # A model may give NaN for any image. The report says so, and numpy need not.
+    with np.errstate(all="ignore"):
+        subject = take_in(Path(model), Path(images), settings)
+        if reasons := list(doubts.against_searching(subject)):
+            outcome = not_searched(settings, reasons)
+        else:
+            outcome = conclude(subject, settings, examine(subject, settings, progress))
 
     engine, drawn = subject.engine, subject.drawn
     return Report(
