@@ -17,7 +17,7 @@ def _takes_any_batch(model: ir.Model, native: int, expected: Floats) -> bool:
         return False
     if scores.shape != (3 * native, *expected.shape[1:]):
         return False
-    tolerance = 1e-2 * float(np.abs(expected).max())
+    tolerance = 1e-2 * float(np.abs(expected[np.isfinite(expected)]).max(initial=0))
     return np.allclose(scores[native : 2 * native], expected, atol=tolerance, equal_nan=True)
 
 
