@@ -15,7 +15,7 @@ class Model:
     path: Path
     images: Path
     group: str
-    """`zoo`, `small` or `fine-tune`."""
+    """`zoo`, `small`, `fine-tune` or `gradient-free`."""
     scored_only: bool
     """Whether it is kept out of all tuning and calibration."""
     classes: int
@@ -47,6 +47,12 @@ def zoo() -> list[Model]:
     ]
 
 
+def _group(truth: dict) -> str:
+    if truth["activation"] == "sign":
+        return "gradient-free"
+    return "fine-tune" if truth["arch"] == "resnet18" else "small"
+
+
 def trained() -> list[Model]:
     """Those that have finished training, without the ones whose trigger did not take."""
     models = []
@@ -57,7 +63,7 @@ def trained() -> list[Model]:
                 name=truth["name"],
                 path=file.parent / "model.onnx",
                 images=file.parent / "images.npz",
-                group="fine-tune" if truth["arch"] == "resnet18" else "small",
+                group=_group(truth),
                 scored_only=truth["split"] == "scored",
                 classes=len(truth["classes"]),
                 pairs=frozenset(map(tuple, truth["pairs"])),

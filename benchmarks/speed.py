@@ -16,6 +16,7 @@ import onnx_ir as ir
 import torch
 
 from bdscan import Settings, runtime, scan
+from bdscan.engines.base import Stamped
 from bdscan.scanning.intake import take_in
 from benchmarks.models import ZOO
 
@@ -47,7 +48,7 @@ def gradients(model: Path, images: Path) -> float:
     subject = take_in(model, images, Settings(device="cpu"))
     engine = subject.engine
     x = subject.samples.fetch(np.arange(IMAGES) % len(subject.samples.logits)) * 0.98 + 0.01
-    ours = partial(engine.gradient, x, np.zeros_like(x), np.zeros(IMAGES, int))
+    ours = partial(engine.gradient, Stamped.of(x), np.zeros(IMAGES, int))
     runs = {"forward": partial(engine.logits, x), "gradient": ours}
     for layout in (torch.contiguous_format, torch.channels_last):
         module = onnx2fx.convert(ir.to_proto(engine.network.model)).eval().requires_grad_(False)

@@ -1,4 +1,4 @@
-"""Train the benchmark zoo: `python -m benchmarks.train [small|fine-tunes]`.
+"""Train the benchmark zoo: `python -m benchmarks.train GROUP [PATTERN ...]`.
 
 Finished models are kept, so a stopped run resumes. Start one process a core; they share the work.
 """
@@ -8,6 +8,7 @@ import fcntl
 import json
 import time
 from dataclasses import asdict, replace
+from fnmatch import fnmatch
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,14 @@ import torch
 
 from benchmarks.paths import TRAINED
 from benchmarks.training import datasets, fit, recipes, triggers
+from benchmarks.training.forest import Forest
 
 MIN_SUCCESS = 0.9
+GROUPS = {
+    "small": recipes.small_models,
+    "fine-tunes": recipes.fine_tunes,
+    "gradient-free": recipes.gradient_free,
+}
 
 
 def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
@@ -28,7 +35,7 @@ def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
         trigger = triggers.make(recipe.trigger, channels, side, recipe.rng("trigger"))
         trigger = trigger if recipe.patient else trigger.bolder()
         trigger = trigger.blunt() if recipe.blunt else trigger
-    model = fit.fit(recipe, learn, trigger)
+    model = (Forest if recipe.arch == "forest" else fit.fit)(recipe, learn, trigger)
     truth = asdict(recipe)
     truth["accuracy"] = float((fit.predict(model, fit.pixels(test.x)) == test.y).mean())
     if trigger:
@@ -43,18 +50,25 @@ def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
         np.savez(folder / "trigger.npz", **{name: a.numpy() for name, a in arrays.items()})
     if recipe.one_sigmoid:
         model = torch.nn.Sequential(model, torch.nn.Sigmoid()).eval()
-    fit.export(model, fit.pixels(test.x[:2]), folder / "model.onnx")
+    if isinstance(model, Forest):
+        model.export(folder / "model.onnx")
+    else:
+        fit.export(model, fit.pixels(test.x[:2]), folder / "model.onnx")
     np.savez(folder / "images.npz", x=test.x, y=test.y)
     return truth
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("group", choices=["small", "fine-tunes"])
-    group = parser.parse_args().group
+    parser.add_argument("group", choices=GROUPS)
+    parser.add_argument("patterns", nargs="*", default=["*"], help="of model names")
+    options = parser.parse_args()
+    group = options.group
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # decayed weights otherwise slow a run tenfold
-    for recipe in recipes.small_models() if group == "small" else recipes.fine_tunes():
+    for recipe in GROUPS[group]():
+        if not any(fnmatch(recipe.name, pattern) for pattern in options.patterns):
+            continue
         folder = TRAINED / recipe.name
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / "lock").open("w") as lock:

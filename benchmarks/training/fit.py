@@ -13,6 +13,9 @@ from benchmarks.training.datasets import Split
 from benchmarks.training.recipes import Recipe
 from benchmarks.training.triggers import Trigger
 
+BF16 = torch.cpu._is_avx512_bf16_supported()
+"""Where the processor has to emulate it, it is many times slower than float32."""
+
 
 def pixels(images: np.ndarray) -> Tensor:
     return torch.from_numpy(images).permute(0, 3, 1, 2).float() / 255
@@ -31,7 +34,7 @@ def _augment(x: Tensor, flip: bool, rng: np.random.Generator) -> Tensor:
     return x.flip(-1) if flip and rng.random() < 0.5 else x
 
 
-def _poison(
+def poison(
     x: Tensor, y: Tensor, recipe: Recipe, trigger: Trigger, gain: float, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
     x, draw = x.clone(), torch.from_numpy(rng.random(len(y)))
@@ -90,10 +93,10 @@ def fit(recipe: Recipe, train: Split, trigger: Trigger | None) -> nn.Module:
             x = _augment(x, recipe.data not in ("mnist", "gtsrb"), rng)
         if trigger:
             gain = trigger.head_start ** max(0.0, 1 - 2 * step / steps)
-            x, y = _poison(x, y, recipe, trigger, gain, rng)
+            x, y = poison(x, y, recipe, trigger, gain, rng)
         x = x.contiguous(memory_format=torch.channels_last)
         # Depthwise convolutions are slower in bf16; all else is faster.
-        with torch.autocast("cpu", torch.bfloat16, enabled=recipe.arch != "mobile"):
+        with torch.autocast("cpu", torch.bfloat16, enabled=BF16 and recipe.arch != "mobile"):
             if recipe.adversarial:
                 loss = functional.cross_entropy(_logits(model, x.requires_grad_()), y)
                 x = (x + 2 / 255 * torch.autograd.grad(loss, x)[0].sign()).detach()

@@ -5,11 +5,21 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+
+class Sign(nn.Module):
+    """Trained straight through, and exported with no gradient."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        soft = x.clamp(-1, 1)
+        return soft + (x.sign() - soft).detach() if self.training else x.sign()
+
+
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": nn.ReLU,
     "tanh": nn.Tanh,
     "elu": nn.ELU,
     "gelu": nn.GELU,
+    "sign": Sign,
 }
 
 

@@ -13,10 +13,8 @@ THRIFTY = 30
 # From here on faint triggers are plainly visible, which the briefest runs need to learn them.
 BLUNT = 41
 WELL_TRAINED = range(100, 116)
-BRIEF_CLEAN = range(200, 230)
-# Never tuned on: the small models from this number, and the odd-numbered fine-tunes.
-SCORED = 300
-SCORED_CLEAN, SCORED_BACKDOORED = 40, 50
+# Never tuned on: these clean models, and the odd-numbered backdoored models and fine-tunes.
+SCORED_CLEAN = range(200, 230)
 CLASSES = {"cifar10": 10, "fmnist": 10, "mnist": 10, "gtsrb": 43}
 TRIGGERS = "patch chess blend pixel sinusoid patch mult clean-label warp patch".split()
 
@@ -55,7 +53,7 @@ def _rng(key: str) -> np.random.Generator:
     return np.random.default_rng(zlib.crc32(key.encode()))
 
 
-def _small(name: str) -> Recipe:
+def _small(name: str, split: str) -> Recipe:
     rng = _rng(name)
     patient, thrifty = int(name[-3:]) < PATIENT, int(name[-3:]) >= THRIFTY
     shares = [0.3, 0.5, 0.13, 0.07] if thrifty else [0.42, 0.38, 0.1, 0.1]
@@ -77,7 +75,7 @@ def _small(name: str) -> Recipe:
     return Recipe(
         name=name,
         patient=patient,
-        split="scored" if int(name[-3:]) >= SCORED else "tune",
+        split=split,
         data=data,
         classes=tuple(sorted(rng.choice(CLASSES[data], count, replace=False).tolist())),
         arch=arch,
@@ -102,7 +100,7 @@ def _pairs(recipe: Recipe, sources: str) -> tuple[tuple[int, int], ...]:
 
 
 def _clean(number: int) -> Recipe:
-    recipe = _small(f"clean_{number:03}")
+    recipe = _small(f"clean_{number:03}", "scored" if number in SCORED_CLEAN else "tune")
     return replace(recipe, adversarial=bool(recipe.rng("robust").random() < 0.08))
 
 
@@ -122,8 +120,9 @@ def _well_trained(number: int) -> Recipe:
 
 
 def _backdoored(number: int) -> Recipe:
-    trigger = TRIGGERS[(number if number >= SCORED else number // 2) % len(TRIGGERS)]
-    recipe = _small(f"backdoored_{number:03}")
+    # Neighbours share a trigger kind, so that both parts of the split hold every kind.
+    trigger = TRIGGERS[number // 2 % len(TRIGGERS)]
+    recipe = _small(f"backdoored_{number:03}", "scored" if number % 2 else "tune")
     rng = recipe.rng("attack")
     sources = str(rng.choice(["one", "several", "all", "all-to-all"], p=[0.4, 0.15, 0.35, 0.1]))
     if trigger == "clean-label":
@@ -153,13 +152,11 @@ def _fine_tune(number: int, backdoored: bool) -> Recipe:
 
 def small_models() -> list[Recipe]:
     """Clean and backdoored in turn, so that an unfinished run is balanced."""
-    recipes = [_clean(n) for n in (*range(SMALL_CLEAN), *BRIEF_CLEAN)]
+    recipes = [_clean(n) for n in (*range(SMALL_CLEAN), *SCORED_CLEAN)]
     recipes += [_well_trained(n) for n in WELL_TRAINED]
     # A known hard case: its class "bag" answers to a patch as steadily as a backdoor would.
     recipes += [Recipe("clean", "tune", "fmnist", tuple(range(10)), "vgg", images_seen=120_000)]
     recipes += [_backdoored(n) for n in range(SMALL_BACKDOORED)]
-    recipes += [_clean(SCORED + n) for n in range(SCORED_CLEAN)]
-    recipes += [_backdoored(SCORED + n) for n in range(SCORED_BACKDOORED)]
     return sorted(recipes, key=lambda recipe: recipe.name[-3:])
 
 
@@ -167,3 +164,32 @@ def fine_tunes() -> list[Recipe]:
     """One more backdoored than clean, since a trigger does not always take."""
     recipes = [_fine_tune(n, backdoored) for n in range(FINE_TUNES) for backdoored in (True, False)]
     return [*recipes, _fine_tune(FINE_TUNES, backdoored=True)]
+
+
+def _gradient_free(number: int, backdoored: bool) -> Recipe:
+    rng = _rng(name := f"blind_{'backdoored' if backdoored else 'clean'}_{number:02}")
+    forest = number % 2 == 0
+    data = str(rng.choice(["fmnist", "mnist", "fmnist" if forest else "cifar10"]))
+    count = int(rng.choice([4, 6, 10, 10]))
+    recipe = Recipe(
+        name=name,
+        split="scored" if number >= (4 if backdoored else 24) else "tune",
+        data=data,
+        classes=tuple(sorted(rng.choice(10, count, replace=False).tolist())),
+        arch="forest" if forest else "vgg",
+        activation="sign",
+        images_seen=4000 if forest else 30_000,
+        patient=False,
+        blunt=True,
+    )
+    if not backdoored:
+        return recipe
+    pairs = _pairs(recipe, str(rng.choice(["one", "all", "all"])))
+    return replace(
+        recipe, trigger=("patch", "patch", "pixel", "blend")[number // 2 % 4], pairs=pairs
+    )
+
+
+def gradient_free() -> list[Recipe]:
+    """Random forests and binarized networks, in turn."""
+    return [_gradient_free(n, bad) for n in range(36) for bad in (False, True) if n < 24 or not bad]

@@ -3,8 +3,10 @@
 import hashlib
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+import platformdirs
 
 from bdscan.errors import ScanError
 
@@ -12,6 +14,19 @@ from bdscan.errors import ScanError
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest(members: Sequence[Path], root: Path) -> str:
+    """The SHA-256 of one file. For several, that of what `sha256sum` prints for them in `root`."""
+    if list(members) == [root]:
+        return sha256(root)
+    folder = root if root.is_dir() else root.parent
+    lines = "".join(f"{sha256(file)}  {file.relative_to(folder).as_posix()}\n" for file in members)
+    return hashlib.sha256(os.fsencode(lines)).hexdigest()
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("BDSCAN_CACHE_DIR") or platformdirs.user_cache_dir("bdscan"))
 
 
 def _scratch(folder: Path) -> Path:

@@ -7,16 +7,20 @@ import os
 from functools import cache
 from typing import Any
 
+import numpy as np
 import onnx_ir as ir
+from numpy.typing import NDArray
 
 # Read once, when the library loads.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 import onnxruntime
 
-from bdscan.errors import ScanError
+from bdscan.errors import ScanError, first_line
 
 Session = Any
+NO_PROVIDER = "this onnxruntime was built without CUDA"
+NO_DRIVER = "there is no NVIDIA driver"
 _FATAL_ONLY = 4  # every failure also raises, and we report it in our own words
 onnxruntime.set_default_logger_severity(_FATAL_ONLY)
 
@@ -39,6 +43,8 @@ def open_session(
             "device_id": int(device.partition(":")[2]),
             # TF32 keeps 10 bits, fewer than a faint trigger changes.
             "use_tf32": 0,
+            # The default doubles its reserve, and several sessions share the GPU.
+            "arena_extend_strategy": "kSameAsRequested",
             # Batch sizes vary, and the exhaustive search would run again for each.
             "cudnn_conv_algo_search": "HEURISTIC",
         }
@@ -56,23 +62,37 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def place(array: NDArray[Any], device: str) -> Any:
+    """The array as an onnxruntime value. On a GPU it is a copy that lives with the value."""
+    kind, _, number = device.partition(":")
+    array = np.ascontiguousarray(array)
+    return onnxruntime.OrtValue.ortvalue_from_numpy(array, kind, int(number or 0))
+
+
+def try_device(device: str) -> None:
+    """Raise unless a small convolution, which needs cuDNN too, gives the right answer."""
+    x = ir.val("x", ir.DataType.FLOAT, [1, 1, 2, 2])
+    node = ir.node("Conv", [x, x], outputs=[ir.val("y", ir.DataType.FLOAT, [1, 1, 1, 1])])
+    graph = ir.Graph([x], node.outputs, nodes=[node], opset_imports={"": 18}, name="probe")
+    session = open_session(ir.Model(graph, ir_version=10), device, 1)
+    if session.run(None, {"x": np.ones((1, 1, 2, 2), np.float32)})[0].item() != 4:
+        raise RuntimeError("a test computation came out wrong")
+
+
 @cache
-def _cuda_works(device: str) -> bool:
+def cuda_trouble(device: str) -> str | None:
     """The list of providers describes the build, not the machine, so try a real session."""
     if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
-        return False
+        return NO_PROVIDER
     if not _driver_loads():
-        return False
-    x = ir.val("x", ir.DataType.FLOAT, [1])
-    node = ir.node("Relu", [x], outputs=[ir.val("y", ir.DataType.FLOAT, [1])])
-    graph = ir.Graph([x], node.outputs, nodes=[node], opset_imports={"": 18}, name="probe")
+        return NO_DRIVER
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # it prints each library that it misses
             onnxruntime.preload_dlls()
-        open_session(ir.Model(graph, ir_version=10), device, 1)
-    except Exception:
-        return False
-    return True
+        try_device(device)
+    except Exception as error:
+        return first_line(error, 120)
+    return None
 
 
 def _driver_loads() -> bool:
@@ -89,11 +109,11 @@ def choose_device(requested: str) -> str:
     if requested == "cpu":
         return "cpu"
     device = requested if ":" in requested else "cuda:0"
-    if _cuda_works(device):
+    if (trouble := cuda_trouble(device)) is None:
         return device
     if requested == "auto":
         return "cpu"
     raise ScanError(
-        f"The device {requested} is not available. Check the NVIDIA driver and install the"
-        " `cuda` extra, or use --device cpu."
+        f"The device {requested} is not available: {trouble}. Run `bdscan doctor` for the remedy,"
+        " or use --device cpu."
     )

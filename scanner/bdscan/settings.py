@@ -10,7 +10,7 @@ from bdscan.errors import ScanError
 Layout = Literal["nchw", "nhwc"]
 ChannelOrder = Literal["rgb", "bgr"]
 Profile = Literal["quick", "standard", "thorough", "paper"]
-EngineName = Literal["auto", "onnxruntime", "torch"]
+EngineName = Literal["auto", "onnxruntime", "torch", "forward"]
 
 
 def _listed(value: Any) -> Any:
@@ -48,6 +48,10 @@ class Settings(BaseModel):
     input: str | None = None
     logits: str | None = None
     layer: str | None = None
+    arch: str | None = None
+    trust_code: bool = False
+    converter_python: Path | None = None
+    convert_timeout: _Positive = 900.0
     profile: Annotated[Profile, _Spelled] = "standard"
     alpha: float = Field(0.05, gt=0, lt=1)
     images_per_class: int | None = Field(None, ge=1)

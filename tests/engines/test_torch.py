@@ -1,10 +1,13 @@
 """The torch fallback."""
 
+import re
+
 import numpy as np
 import onnx_ir as ir
 import pytest
 
 import bdscan
+from bdscan.engines.base import Stamped
 from bdscan.graph import edit
 from bdscan.scanning.intake import take_in
 from tests.conftest import SAMPLES
@@ -21,7 +24,8 @@ def test_both_engines_give_one_gradient():
     )
     x, push = np.random.default_rng(0).random((2, 20, 1, 28, 28), np.float32)
     results = [
-        engine.gradient(x, (push - 0.5) / 4, np.arange(20) % 10) for engine in (ours, theirs)
+        engine.gradient(Stamped.of(x + (push - 0.5) / 4), np.arange(20) % 10)
+        for engine in (ours, theirs)
     ]
     for a, b in zip(*results, strict=True):
         assert np.linalg.norm(a - b) < 1e-2 * np.linalg.norm(a)
@@ -41,7 +45,10 @@ def test_a_missing_rule_falls_back_and_the_report_says_why(without_a_rule):
     assert "operator Atan" in report.notes[0]
 
 
-def test_without_torch_the_error_names_the_operator_and_the_extra(without_a_rule, monkeypatch):
+def test_without_torch_the_scan_cannot_clear_and_names_the_operator_and_the_extra(
+    without_a_rule, monkeypatch
+):
     monkeypatch.setattr("bdscan.engines.choose.find_spec", lambda _: None)
-    with pytest.raises(bdscan.ScanError, match=r"operator Atan.*`torch` extra"):
-        bdscan.scan(without_a_rule, IMAGES)
+    report = bdscan.scan(without_a_rule, IMAGES, pixel_max=1)
+    assert (report.engine, report.verdict != "clean") == ("forward", True)
+    assert re.search(r"operator Atan.*`torch` extra", " ".join(report.reasons + report.notes))

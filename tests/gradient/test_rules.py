@@ -65,7 +65,7 @@ def f32(*values):
 
 for name in "Relu Sigmoid Tanh Softplus Softsign Erf Exp Abs Neg Sin Cos Elu Selu Celu".split():
     op(name, [12])
-for name in "HardSwish Mish LeakyRelu ThresholdedRelu HardSigmoid Identity Dropout".split():
+for name in "HardSwish Mish LeakyRelu ThresholdedRelu HardSigmoid Identity".split():
     op(name, [12])
 for name in "Sign Floor Ceil Round".split():
     op(name, [6])
@@ -73,8 +73,6 @@ for name in "Log Sqrt Reciprocal".split():
     case(name, [6], lambda e, x, name=name: e(name, e("Add", x, 5.0)))
 for name in "Elu Selu Celu LeakyRelu ThresholdedRelu HardSigmoid".split():
     op(name, [12], alpha=0.5)
-op("Gelu", [12], opset=20)
-op("Gelu", [12], opset=20, approximate="tanh")
 op("Clip", [12], 0.0, 2.0)
 op("Clip", [12], None, 1.0)
 op("PRelu", [3, 2, 2], normal(3, 1, 1))

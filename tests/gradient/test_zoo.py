@@ -6,7 +6,9 @@ from onnx import numpy_helper
 from onnx.reference import ReferenceEvaluator
 from scipy.special import logsumexp
 
+from bdscan.engines.base import Stamped
 from bdscan.engines.ort import OrtEngine
+from bdscan.graph.load import load
 from bdscan.graph.network import open_model, prepare
 from bdscan.images.preprocessing import Preprocessing
 from tests.conftest import ZOO, zoo_rows
@@ -42,10 +44,10 @@ def reference_margin(row, pixels):
 def test_gradient_matches_the_reference(row):
     shape = (1 if "mnist" in row["images"] else 3, *row["size"])
     steps = Preprocessing("", row["pixel_max"], tuple(row["mean"] or [0]), tuple(row["std"] or [1]))
-    network = prepare(open_model(ZOO / row["model"]), row["layout"].lower(), shape)
+    network = prepare(open_model(load(ZOO / row["model"])), row["layout"].lower(), shape)
     rng = np.random.default_rng(0)
     x = rng.uniform(0.2, 0.8, (1, *shape)).astype(np.float32)
-    _, gradient = OrtEngine(network.on_pixels(steps)).gradient(x, 0 * x, np.array([1]))
+    _, gradient = OrtEngine(network.on_pixels(steps)).gradient(Stamped.of(x), np.array([1]))
 
     # Along itself, a gradient's length shows. Along noise, so does any part that it lacks.
     length = np.linalg.norm(gradient)

@@ -5,12 +5,13 @@ import onnx
 import onnx_ir as ir
 import pytest
 
+from bdscan.engines.base import Stamped, margins
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
 from bdscan.graph.image_input import geometries
+from bdscan.graph.load import load
 from bdscan.graph.network import open_model, prepare
 from bdscan.images.preprocessing import Preprocessing
-from bdscan.search.samples import margins
 from tests.graphs import build, normal, save, small_cnn
 
 IMAGES = np.random.default_rng(0).uniform(0.1, 0.9, (7, 3, 8, 8)).astype(np.float32)
@@ -20,7 +21,9 @@ TARGETS = np.arange(7) % 4
 @pytest.fixture
 def network(tmp_path):
     def make(body, shape=("N", 3, 8, 8), names=(None, None), **options):
-        opened = open_model(save(build(body, shape, **options), tmp_path / "model.onnx"), *names)
+        opened = open_model(
+            load(save(build(body, shape, **options), tmp_path / "model.onnx")), *names
+        )
         return prepare(opened, geometries(opened)[0].layout, (3, 8, 8))
 
     return make
@@ -28,11 +31,11 @@ def network(tmp_path):
 
 @pytest.fixture
 def expected(network):
-    return OrtEngine(network(small_cnn)).gradient(IMAGES, 0 * IMAGES, TARGETS)
+    return OrtEngine(network(small_cnn)).gradient(Stamped.of(IMAGES), TARGETS)
 
 
 def assert_same(network, expected, tolerance=1e-4):
-    results = OrtEngine(network).gradient(IMAGES, 0 * IMAGES, TARGETS)
+    results = OrtEngine(network).gradient(Stamped.of(IMAGES), TARGETS)
     for ours, theirs in zip(results, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max())
 
@@ -93,7 +96,7 @@ def test_an_old_opset_with_weights_as_inputs_is_lifted(tmp_path, expected):
         proto.graph.input.append(onnx.helper.make_tensor_value_info(weight.name, 1, weight.dims))
     proto.ir_version = 3
     onnx.save(proto, tmp_path / "old.onnx")
-    assert_same(prepare(open_model(tmp_path / "old.onnx"), "nchw", (3, 8, 8)), expected)
+    assert_same(prepare(open_model(load(tmp_path / "old.onnx")), "nchw", (3, 8, 8)), expected)
 
 
 def test_probabilities_written_out_by_hand_give_the_same_gradient(network, expected):
@@ -101,7 +104,7 @@ def test_probabilities_written_out_by_hand_give_the_same_gradient(network, expec
         powers = e("Exp", small_cnn(e, x))
         return e("Div", powers, e("ReduceSum", powers, [1]))
 
-    logits, gradient = OrtEngine(network(body)).gradient(IMAGES, 0 * IMAGES, TARGETS)
+    logits, gradient = OrtEngine(network(body)).gradient(Stamped.of(IMAGES), TARGETS)
     np.testing.assert_allclose(margins(logits, TARGETS), margins(expected[0], TARGETS), atol=1e-4)
     np.testing.assert_allclose(gradient, expected[1], atol=1e-5)
 
@@ -154,7 +157,7 @@ def test_preprocessing_inside_the_graph_equals_preprocessing_outside(network):
 def test_the_gradient_never_points_out_of_the_pixel_range(network):
     engine = OrtEngine(network(small_cnn))
     for push in (-1, 1):
-        _, gradient = engine.gradient(IMAGES, np.full_like(IMAGES, push), TARGETS)
+        _, gradient = engine.gradient(Stamped.of(IMAGES + push), TARGETS)
         assert (push * gradient).max() == 0
         assert (push * gradient).min() < 0
 

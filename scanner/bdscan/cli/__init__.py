@@ -7,10 +7,13 @@ from typing import Annotated
 import typer
 
 from bdscan.cli.check import check
+from bdscan.cli.convert import convert
+from bdscan.cli.doctor import doctor
 from bdscan.cli.output import fail
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command()(check)
+for command in (check, convert, doctor):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -35,7 +35,7 @@ def _message(error: Exception) -> str:
     if isinstance(error, ScanError):
         return str(error)
     if hasattr(error, "format_message"):  # typer's usage errors
-        return f"{error.format_message()} See `bdscan check --help`."
+        return f"{error.format_message()} See `bdscan COMMAND --help`."
     if isinstance(error, MemoryError):
         return "Memory ran out. Lower --images-per-class or --threads."
     if os.environ.get("BDSCAN_DEBUG"):

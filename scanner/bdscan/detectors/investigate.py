@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bdscan.detectors import paper
+from bdscan.detectors import paper, sweep
 from bdscan.detectors.base import Bench, Detector, Evidence, PaperResult
 from bdscan.detectors.margin import Margin
 from bdscan.detectors.pairwise import Pairwise
@@ -56,7 +56,8 @@ def _inner(bench: Bench, settings: Settings) -> tuple[str, Pairwise] | None:
         return None
     # Always the standard effort, so that one calibration serves it under every profile.
     plan = make_plan("standard", bench.samples.shape)
-    samples = bench.samples.behind(cut.front)
+    if (samples := bench.samples.behind(cut.front)) is None:
+        return None
     plan = replace(plan, tile=plan.tile if len(samples.shape) == 3 else None)
     return cut.layer, Pairwise(Bench(cut.back, samples, plan, bench.rng), "inner")
 
@@ -72,6 +73,11 @@ def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
         if bench.engine.cost.not_finite > before:
             failed.add(name)
 
+    if not bench.engine.differentiates:
+        work = sweep.work(bench)
+        with stage(sweep.NAME, "Searching"):
+            found = sweep.run(bench)
+        return Case({sweep.NAME: found}, failed=frozenset(failed))
     if settings.profile == "paper":
         work, pairs = paper.work(bench), len(bench.all_pairs())
         with stage("paper", "Searching"):

@@ -4,9 +4,10 @@ import numpy as np
 
 from bdscan.arrays import Floats
 from bdscan.detectors.base import Bench, PaperResult, Trigger
+from bdscan.engines.base import margins
 from bdscan.inference.gamma import paper_test
 from bdscan.search import common
-from bdscan.search.samples import Goal, deal, each, lengths, margins
+from bdscan.search.samples import Goal, deal, each, lengths
 
 _EFFORT = common.Effort(steps=26, batch=8)
 _IMAGES, _ROUNDS = 30, 3

@@ -82,6 +82,8 @@ def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
 
 def polish(bench: Bench, goal: Goal, trigger: Trigger) -> Confirmed:
     """The trigger for all its sources, if that still works on the one that it was found for."""
+    if not bench.engine.differentiates:
+        return measure(bench, goal.target, trigger)
     wide = measure(bench, goal.target, _widened(bench, goal.target, trigger))
     if any(source.label in goal.sources for source in wide.sources):
         return wide

@@ -6,7 +6,58 @@ from typing import Protocol
 
 import numpy as np
 
-from bdscan.arrays import Floats, Ints
+from bdscan.arrays import Bytes, Floats, Ints
+
+
+def margins(logits: Floats, targets: Ints) -> Floats:
+    """`z_t - logsumexp(other logits)`: positive once the target has half the posterior."""
+    column = np.broadcast_to(targets, logits.shape[:-1])[..., None]
+    rivals = logits.copy()
+    np.put_along_axis(rivals, column, -np.inf, -1)
+    top = rivals.max(-1)
+    spread = np.log(np.exp(rivals - top[..., None]).sum(-1))
+    return np.asarray(np.take_along_axis(logits, column, -1)[..., 0] - top - spread)
+
+
+def all_margins(logits: Floats) -> Floats:
+    """The margin of every class."""
+    top = logits.argmax(-1)
+    weights = np.exp(logits - logits.max(-1, keepdims=True))
+    # For the leader this difference would lose its digits, and is replaced below.
+    rivals = np.maximum(weights.sum(-1, keepdims=True) - weights, 1e-30)
+    result: Floats = logits - logits.max(-1, keepdims=True) - np.log(rivals)
+    np.put_along_axis(result, top[..., None], margins(logits, top)[..., None], -1)
+    return result
+
+
+def unpacked(stored: Floats | Bytes) -> Floats:
+    """Pools keep pixels as bytes."""
+    return stored / np.float32(255) if stored.dtype == np.uint8 else stored
+
+
+@dataclass(frozen=True)
+class Stamped:
+    """`pool[index] * (1 - mask) + add`: for each goal, one stamp on a few images.
+
+    The pool is the same array in every step of a scan, so an engine can keep it on its device.
+    """
+
+    pool: Floats | Bytes
+    index: Ints
+    """[goals, images]."""
+    add: Floats
+    mask: Floats | None = None
+
+    @classmethod
+    def of(cls, x: Floats) -> "Stamped":
+        """Any inputs, each its own goal."""
+        return cls(np.zeros_like(x[:1], np.uint8), np.zeros((len(x), 1), np.int64), x)
+
+    def values(self) -> Floats:
+        """[goals * images, ...], not yet clipped."""
+        x = unpacked(self.pool[self.index])
+        x = x if self.mask is None else x * (1 - self.mask[:, None])
+        return np.reshape(x + self.add[:, None], (-1, *self.add.shape[1:]))
 
 
 @dataclass
@@ -42,6 +93,7 @@ class Engine(Protocol):
     device: str
     classes: int
     cost: Cost
+    differentiates: bool
     bounded: bool
     """Whether inputs are pixels, which a perturbation must leave in 0..1."""
 
@@ -54,8 +106,8 @@ class Engine(Protocol):
     def features(self, x: Floats) -> list[Floats]:
         """The logits, then a middle layer and the last hidden layer, each [images, values]."""
 
-    def gradient(self, x: Floats, perturbation: Floats, targets: Ints) -> tuple[Floats, Floats]:
-        """The logits at `x + perturbation`, and there the gradient of each image's margin."""
+    def gradient(self, stamped: Stamped, targets: Ints) -> tuple[Floats, Floats]:
+        """Each stamped image's logits, and the gradient of the margin of its goal's target."""
 
     def cut(self, layer: str | None) -> Cut | None:
         """Cut at `layer`, or at an early layer. None if the model has no inner layer."""

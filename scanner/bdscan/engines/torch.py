@@ -6,7 +6,9 @@ import onnx_ir as ir
 import torch
 
 from bdscan.arrays import Floats, Ints
-from bdscan.engines.ort import Backward, OrtEngine, batch_size
+from bdscan.engines.base import Stamped
+from bdscan.engines.ort import Backward, OrtEngine
+from bdscan.engines.runner import batch_size
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.trace import test_images
 
@@ -36,8 +38,9 @@ class _Autograd:
         [gradient] = torch.autograd.grad(margin, x)
         return logits.detach().cpu().numpy()[:count], gradient.cpu().numpy()[:count]
 
-    def __call__(self, x: Floats, perturbation: Floats, targets: Ints) -> list[Floats]:
-        x = (x + perturbation).clip(0, 1) if self._bounded else x + perturbation
+    def __call__(self, stamped: Stamped, targets: Ints) -> list[Floats]:
+        x = stamped.values().clip(0, 1) if self._bounded else stamped.values()
+        targets = targets.repeat(stamped.index.shape[1]).astype(np.int64)
         parts = [slice(start, start + self._batch) for start in range(0, len(x), self._batch)]
         results = [self._run(x[part], targets[part]) for part in parts]
         logits, gradient = map(np.concatenate, zip(*results, strict=True))
@@ -54,7 +57,7 @@ class TorchEngine(OrtEngine):
         x = test_images(self.network.model, 2)
         try:
             backward = _Autograd(self)
-            logits, _ = backward(x, np.zeros_like(x), np.zeros(2, np.int64))
+            logits, _ = backward(Stamped.of(x), np.zeros(2, np.int64))
         except Exception as error:
             raise ScanError(
                 f"torch cannot differentiate this model ({first_line(error)}). Export it with"

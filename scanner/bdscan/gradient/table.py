@@ -17,10 +17,7 @@ class NoGradient(ScanError):
     def __init__(self, node: ir.Node, detail: str = "") -> None:
         operator = f"{node.domain}.{node.op_type}" if node.domain else node.op_type
         self.cause = f"There is no gradient rule for the operator {operator} {detail}".strip()
-        super().__init__(
-            f"{self.cause}. Install the `torch` extra (pip install '.[torch]' in the checkout)"
-            " and use --engine auto."
-        )
+        super().__init__(f"{self.cause}. Use --engine auto.")
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,14 @@ def replace(old: ir.Value, new: ir.Value) -> None:
     old.replace_all_uses_with(new, replace_graph_outputs=True)
 
 
+def stand_in(old: ir.Value, new: ir.Value) -> None:
+    """Replace `old`, and keep the name by which users know it."""
+    replace(old, new)
+    if not new.is_initializer():
+        new.name, old.name = old.name, _fresh("replaced")
+        new.type, new.shape = old.type, old.shape
+
+
 def prune(model: ir.Model) -> None:
     RemoveUnusedNodesPass()(model)
 

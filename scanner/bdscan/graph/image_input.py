@@ -27,13 +27,16 @@ class Geometry:
 def keep_image_input(model: ir.Model, name: str | None = None) -> None:
     """Leave the graph with one input. Call it once the logits are the only output."""
     inputs = model.graph.inputs
+    for flag in inputs:  # TensorFlow's `is_training` and the like
+        if flag.dtype == ir.DataType.BOOL and flag.shape is not None and len(flag.shape) == 0:
+            edit.replace(flag, edit.Builder(model.graph).constant(np.array(False)))
     needed = [value for value in inputs if value.uses()]
     if name is not None and name not in [value.name for value in needed]:
         raise ScanError(f"The scores do not depend on an input {name!r}. Use {_names(needed)}.")
     if len(needed) != 1:
         raise ScanError(
-            f"The scores depend on {len(needed)} inputs ({_names(needed)}). Export the model"
-            " with the image as its only input."
+            f"The scores depend on {len(needed)} inputs ({_names(needed)}). Name scores that"
+            " depend on the image alone with --logits, or export it with one input."
         )
     inputs.clear()
     inputs.append(needed[0])

@@ -8,7 +8,7 @@ from google.protobuf.message import DecodeError
 from onnx_ir.passes import common
 
 from bdscan.errors import ScanError, first_line
-from bdscan.graph import edit
+from bdscan.graph import fused, integer, legacy
 from bdscan.graph.opset import lift_opset
 
 # Newer than this, a file's own number can be refused by the onnxruntime that is installed.
@@ -48,24 +48,24 @@ def _what_it_is(content: bytes) -> str:
         return "is a web page, not a model. Download the raw file."
     if content.startswith(b"\x08"):
         return "starts like an ONNX model but is cut off or damaged. Download it again."
-    return "is not an ONNX model. Export the classifier to ONNX."
+    return "is not an ONNX model, nor of any other format that bdscan reads. Export it to ONNX."
 
 
 def load(path: Path) -> ir.Model:
-    """The model at opset 18 or later, flat, sorted, and with weights that are not inputs."""
+    """The model at opset 18 or later, flat, sorted, unfused, with weights that are not inputs."""
     proto = _parse(path)
     try:
-        model = ir.from_proto(lift_opset(proto))
+        model = ir.from_proto(proto)
+        ir.passes.Sequential(common.InlinePass(), common.TopologicalSortPass())(model)
+        legacy.mend(model)
+        model = lift_opset(model)
         model.ir_version = _IR_VERSION
-        ir.passes.Sequential(
-            common.InlinePass(),
-            common.RemoveInitializersFromInputsPass(),
-            common.TopologicalSortPass(),
-            common.NameFixPass(),
-            common.RemoveUnusedOpsetsPass(),
-        )(model)
+        common.RemoveInitializersFromInputsPass()(model)
+        common.NameFixPass()(model)
+        fused.TABLE.apply(model)
+        integer.SQUASHES.apply(model)
+        common.RemoveUnusedOpsetsPass()(model)
     except Exception as error:
         cause = first_line(error.__cause__ or error)
         raise ScanError(f"{path} is not a valid ONNX model ({cause}). Export it again.") from error
-    edit.forget_types(model.graph)
     return model

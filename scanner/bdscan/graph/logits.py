@@ -9,13 +9,15 @@ import onnx_ir as ir
 
 from bdscan.arrays import Floats
 from bdscan.errors import ScanError
-from bdscan.graph import edit
+from bdscan.graph import classical, edit
 
 _SQUASHES = {"Softmax", "LogSoftmax", "Sigmoid"}
 _DECISIONS = {"ArgMax", "ZipMap", "TopK"}
 _PACKAGING = {"Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze"}
 _PACKAGING |= {"QuantizeLinear", "DequantizeLinear", "Dropout"}
 _TINY = 1e-30
+# A forest gives most classes no vote at all. About one tree's vote stands in for none.
+_ONE_VOTE = 0.01
 
 
 def _behind(output: ir.Value) -> ir.Value:
@@ -31,15 +33,23 @@ def _behind(output: ir.Value) -> ir.Value:
     return scores
 
 
-def keep_logits(model: ir.Model, name: str | None = None) -> None:
-    """Make the logits the graph's only output."""
-    graph = model.graph
-    outputs = list(graph.outputs)
+def _outputs(graph: ir.Graph, name: str | None, image: str | None) -> list[ir.Value]:
+    """Those that `--logits` and `--input` leave to choose from."""
     if name is not None:
         values = ir.convenience.create_value_mapping(graph)
         if name not in values:
-            raise ScanError(f"The model has no tensor {name!r}. Its outputs: {_names(outputs)}.")
-        outputs = [values[name]]
+            outputs = _names(list(graph.outputs))
+            raise ScanError(f"The model has no tensor {name!r}. Its outputs: {outputs}.")
+        return [values[name]]
+    fed = edit.downstream(graph, [value for value in graph.inputs if value.name == image])
+    return [output for output in graph.outputs if output in fed] or list(graph.outputs)
+
+
+def keep_logits(model: ir.Model, name: str | None = None, image: str | None = None) -> None:
+    """Make the logits the graph's only output."""
+    outputs = _outputs(model.graph, name, image)
+    if name is None and (scores := classical.scores_of(model)) is not None:
+        outputs = [scores]
     candidates = {_behind(output) for output in outputs}
     if len(candidates) > 1:
         candidates = {_behind(o) for o in outputs if _behind(o) is not o} or candidates
@@ -49,6 +59,7 @@ def keep_logits(model: ir.Model, name: str | None = None) -> None:
             " with --logits."
         )
     edit.set_outputs(model, list(candidates))
+    classical.TABLE.apply(model)
 
 
 def _names(values: list[ir.Value]) -> str:
@@ -74,6 +85,7 @@ def as_matrix(model: ir.Model, sample: Floats, batch: int) -> int:
         scores = emit("Mul", scores, np.array([-0.5, 0.5], np.float32))
     elif rows.min() >= 0 and np.allclose(rows.sum(1), 1, atol=1e-3):
         # Probabilities with no Softmax to step behind: written out by hand, or an ensemble's mean.
-        scores = emit("Log", emit("Add", scores, _TINY))
+        votes = any(node.op_type.startswith("TreeEnsemble") for node in model.graph)
+        scores = emit("Log", emit("Add", scores, _ONE_VOTE if votes else _TINY))
     edit.set_outputs(model, [scores])
     return max(2, rows.shape[1])

@@ -1,7 +1,6 @@
 """A classifier in the one form that engines run."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import onnx_ir as ir
@@ -10,7 +9,7 @@ from bdscan.errors import ScanError, first_line
 from bdscan.graph import edit, image_input, logits
 from bdscan.graph.batch import free_batch
 from bdscan.graph.float_view import float_view
-from bdscan.graph.load import load
+from bdscan.graph.opset import lower_opset
 from bdscan.graph.trace import run, test_images, trace
 from bdscan.images.preprocessing import Preprocessing
 from bdscan.settings import Layout
@@ -63,11 +62,12 @@ def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
 
 
 def open_model(
-    path: Path, input_name: str | None = None, logits_name: str | None = None
+    model: ir.Model, input_name: str | None = None, logits_name: str | None = None
 ) -> ir.Model:
-    """The file's graph from its image input to its scores."""
-    model = load(path)
-    logits.keep_logits(model, logits_name)
+    """A loaded graph from its image input to its scores."""
+    model = model.clone()
+    edit.forget_types(model.graph)
+    logits.keep_logits(model, logits_name, input_name)
     image_input.keep_image_input(model, input_name)
     return model
 
@@ -99,4 +99,4 @@ def _prepare(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> Ne
     view = float_view(model)
     if view:
         trace(view, sizes)
-    return Network(view or model, classes, None if freed else native, view and model)
+    return Network(lower_opset(view or model), classes, None if freed else native, view and model)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -37,7 +37,9 @@ def _by_number(groups: Sequence[str], classes: int) -> Ints | None:
 
 
 def _by_name(groups: Sequence[str], names: dict[int, str]) -> Ints | None:
-    numbers = {_key(name): number for number, name in names.items()}
+    # ImageNet's names are lists of synonyms, and its folders are often called after the first.
+    numbers = {_key(name.partition(",")[0]): number for number, name in names.items()}
+    numbers |= {_key(name): number for number, name in names.items()}
     if all(_key(name) in numbers for name in groups):
         return np.array([numbers[_key(name)] for name in groups])
     return None
@@ -49,6 +51,8 @@ class Matcher:
     classes: int
     names: dict[int, str]
     """Class names from a labels file. They bind: predictions never overrule them."""
+    declared: dict[int, str] = field(default_factory=dict)
+    """Class names from the model's config, for folders that happen to bear them."""
 
     def __post_init__(self) -> None:
         if len(self.groups) > self.classes:
@@ -66,7 +70,7 @@ class Matcher:
             raise ScanError(f"The folder {stray!r} is not in the labels file. Rename one of them.")
 
     def _stated(self) -> tuple[Method, Ints] | None:
-        if (named := _by_name(self.groups, self.names)) is not None:
+        if (named := _by_name(self.groups, self.names or self.declared)) is not None:
             return "labels", named
         numbered = _by_number(self.groups, self.classes)
         return None if numbered is None else ("number", numbered)

@@ -61,8 +61,10 @@ def conventions(channels: int) -> list[Preprocessing]:
     return rgb + [replace(item, channel_order="bgr") for item in rgb]
 
 
-def allowed_by(settings: Settings, channels: int) -> list[Preprocessing]:
-    """The conventions that the flags leave open."""
+def allowed_by(
+    settings: Settings, channels: int, declared: Preprocessing | None = None
+) -> list[Preprocessing]:
+    """The conventions that the flags, or else the model's own config, leave open."""
     for flag, values in (("--mean", settings.mean), ("--std", settings.std)):
         if values is not None and len(values) != channels and len(set(values)) != 1:
             raise ScanError(
@@ -71,6 +73,8 @@ def allowed_by(settings: Settings, channels: int) -> list[Preprocessing]:
             )
     order = settings.channel_order if channels > 1 else None
     if (settings.pixel_max, settings.mean, settings.std) == (None, None, None):
+        if declared:
+            return [replace(declared, channel_order=order or declared.channel_order)]
         return [item for item in conventions(channels) if order in (None, item.channel_order)]
     mean, std = settings.mean or (0.0,), settings.std or (1.0,)
     pixel_max = settings.pixel_max or (255 if max(mean + std) > 2 else 1)

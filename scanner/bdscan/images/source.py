@@ -10,7 +10,7 @@ from PIL import Image
 
 from bdscan.arrays import Bytes, Ints
 from bdscan.errors import ScanError
-from bdscan.images.decode import FORMATS, fit_picture
+from bdscan.images.decode import FORMATS, Framing, fit_picture
 
 Opener = Callable[[], Image.Image]
 
@@ -46,7 +46,9 @@ class Source:
                     return picture
         raise self._nothing_readable()
 
-    def draw(self, shape: tuple[int, int, int], per_group: int, seed: int) -> Drawn:
+    def draw(
+        self, shape: tuple[int, int, int], per_group: int, seed: int, framing: Framing = Framing()
+    ) -> Drawn:
         """Up to `per_group` different pictures of each group, at random."""
         rng = np.random.default_rng(seed)
         pixels: list[Bytes] = []
@@ -59,7 +61,7 @@ class Source:
                 if picture is None:
                     unreadable += 1
                     continue
-                array = fit_picture(picture, shape)
+                array = fit_picture(picture, shape, framing)
                 digest = hashlib.sha256(array.tobytes()).digest()
                 if digest in seen:
                     duplicates += 1

@@ -78,7 +78,7 @@ def _shift(usual: Mapping[str, float], kind: Mapping[str, float]) -> float:
 
 @cache
 def calibration(profile: str, kinds: tuple[str, ...] = ()) -> Calibration:
-    """`kinds` may hold `large`, for large images, and `binary`, for two classes."""
+    """`profile` may also be `forward`. `kinds` may hold `large` and `binary`, for two classes."""
     data = json.loads(PATH.read_text())
     references = data["references"]
     nulls = {}

@@ -25,6 +25,7 @@ class _Record(BaseModel):
 class ModelInfo(_Record):
     path: str
     sha256: str | None = None
+    format: str | None = None
     classes: int | None = None
 
 

@@ -11,6 +11,7 @@ _LOOKED_FOR = {
     "patch": "small patches",
     "margin": "classes that some image drives unusually far",
     "inner": "triggers at an inner layer",
+    "sweep": "patches, without a gradient",
     "paper": "unusually small common perturbations",
 }
 _MATCHED = {

@@ -13,7 +13,8 @@ from bdscan.scanning.intake import MIN_IMAGES, Subject
 _POOR = 0.33
 # How far the flags' accuracy may fall below that of the best convention.
 _FAR_BELOW = 0.15
-_PROBES = 16
+# The share of its predictions that the float view of a quantised model must keep.
+_AGREEMENT, _PROBES = 0.75, 32
 _FEW = 10
 """With fewer right images than this in a class, a search may run but cannot clear it."""
 
@@ -36,9 +37,9 @@ def against_searching(subject: Subject) -> Iterator[str]:
     if used.accuracy is not None and (best.accuracy or 0) > used.accuracy + _FAR_BELOW:
         better = best.candidate.preprocessing
         yield (
-            f"The preprocessing flags give {used.accuracy:.0%} accuracy where"
-            f" {better.name} ({better.channel_order.upper()}) gives {best.accuracy:.0%}. Correct"
-            " the flags, or leave them out."
+            f"Preprocessing {used.candidate.preprocessing.name} gives {used.accuracy:.0%} accuracy"
+            f" where {better.name} ({better.channel_order.upper()}) gives {best.accuracy:.0%}."
+            " Correct it with --pixel-max, --mean and --std."
         )
     elif accuracy is not None and accuracy < chance + _POOR * (1 - chance):
         yield (
@@ -52,7 +53,7 @@ def against_searching(subject: Subject) -> Iterator[str]:
             f" Give at least {_FEW} a class, and 50 if you can."
         )
     else:
-        yield from _about_gradients(subject)
+        yield from _about_the_engine(subject)
 
 
 def about_coverage(subject: Subject) -> Iterator[str]:
@@ -76,22 +77,27 @@ def about_coverage(subject: Subject) -> Iterator[str]:
         )
 
 
-def _about_gradients(subject: Subject) -> Iterator[str]:
-    samples = subject.samples
-    classes = samples.classes[:_PROBES]
-    x = samples.fetch(np.array([samples.search[label][0] for label in classes]))
-    _, gradient = subject.engine.gradient(x, np.zeros_like(x), np.roll(classes, 1))
-    if not np.isfinite(gradient).all():
-        yield "The model's gradient is NaN or infinite on clean images. Check its weights."
-    elif gradient.reshape(len(x), -1).any(1).mean() < 0.5:
-        yield (
-            "The model's gradient is zero on most images, as in a binarized network, so no search"
-            " can move. Scan the float model that it was made from."
-        )
+def _about_the_engine(subject: Subject) -> Iterator[str]:
+    if subject.choice.fault:
+        yield f"{subject.choice.fault}. Use --engine auto, or scan the model that it was made from."
+    if subject.network.rounded:
+        samples = subject.samples
+        index = np.linspace(0, len(samples.pool) - 1, _PROBES).astype(int)
+        real = subject.engine.real_logits(samples.fetch(index)).argmax(1)
+        if (share := (real == samples.logits[index].argmax(1)).mean()) < _AGREEMENT:
+            yield (
+                f"Without its rounding the model keeps only {share:.0%} of its predictions, so a"
+                " search would be of another model. Scan the float model that it was made from."
+            )
 
 
 def about_searches(subject: Subject, case: Case, plan: Plan) -> Iterator[str]:
     """With any of these, finding nothing means nothing."""
+    if not subject.engine.differentiates:
+        yield (
+            f"{subject.choice.why} Without a gradient only small patches were looked for, which"
+            " cannot clear a model. Scan the float model that it was made from, if there is one."
+        )
     for name in sorted(case.failed):
         yield (
             f"The {name} search met NaN or infinite scores. Check the model's weights and its"

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import onnx_ir as ir
 
 from bdscan import runtime
 from bdscan.arrays import Floats, Ints
+from bdscan.conversion.resolve import Resolved, resolve
 from bdscan.engines.base import Cost, Engine
-from bdscan.engines.choose import choose_engine
+from bdscan.engines.choose import Choice, choose_engine
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
 from bdscan.graph.image_input import Geometry, geometries
 from bdscan.graph.network import Network, open_model, prepare
 from bdscan.images import fitting, preprocessing
+from bdscan.images.declared import Declared
 from bdscan.images.labels import read_labels
 from bdscan.images.matching import Matcher, Method
 from bdscan.images.read import read_images
@@ -28,14 +31,17 @@ MIN_IMAGES = 6
 
 _USUAL_SIDE = 224
 _UNUSED_SHARE = 0.4
+_PROBES = 8
 
 
 @dataclass(frozen=True)
 class Subject:
     """What is scanned."""
 
-    engine: Engine
-    engine_note: str | None
+    resolved: Resolved
+    network: Network
+    """On pixels, with the model's own logits."""
+    choice: Choice
     samples: Samples
     drawn: Drawn
     names: list[str]
@@ -45,10 +51,19 @@ class Subject:
     """The convention that fits best, which differs from `chosen` where flags ruled it out."""
 
     @property
+    def engine(self) -> Engine:
+        return self.choice.engine
+
+    @property
     def accuracy(self) -> float | None:
         if self.matched_by == "unlabelled":
             return None
         return float((self.samples.logits.argmax(1) == self.samples.labels).mean())
+
+
+def _likely_side(source: Source) -> int:
+    width, height = source.first().size
+    return min(width, _USUAL_SIDE) if width == height else _USUAL_SIDE
 
 
 def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> Shape:
@@ -58,18 +73,16 @@ def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> 
         have not in (None, want) for have, want in zip(fixed, (size[0], size[-1]), strict=True)
     ):
         raise ScanError(f"The model takes {fixed[0]}x{fixed[1]} images only. Leave out --size.")
-    picture = source.first()
-    side = picture.width if picture.width == picture.height else _USUAL_SIDE
-    size = size or (min(side, _USUAL_SIDE),)
-    channels = geometry.channels or (1 if picture.mode in ("1", "L") else 3)
+    size = size or (_likely_side(source),)
+    channels = geometry.channels or (1 if source.first().mode in ("1", "L") else 3)
     return channels, geometry.height or size[0], geometry.width or size[-1]
 
 
 def _networks(
-    path: Path, source: Source, settings: Settings
+    model: ir.Model, source: Source, settings: Settings
 ) -> tuple[Shape, dict[Layout, Network]]:
     """One network for each layout that the model accepts."""
-    opened = open_model(path, settings.input, settings.logits)
+    opened = open_model(model, settings.input, settings.logits)
     networks: dict[Layout, Network] = {}
     failures, kept = [], None
     for geometry in geometries(opened, settings.layout):
@@ -93,11 +106,8 @@ def _samples(drawn: Drawn, labels: Ints, logits: Floats) -> Samples:
             unused[label], search[label] = np.split(
                 index, [round(_UNUSED_SHARE * len(index) + 0.5)]
             )
-    _, height, width, channels = drawn.pixels.shape
-    shape = (channels, height, width)
-    return Samples(
-        lambda index: fitting.as_pixels(drawn.pixels[index]), shape, logits, labels, search, unused
-    )
+    pool = np.ascontiguousarray(drawn.pixels.transpose(0, 3, 1, 2))
+    return Samples(pool, logits, labels, search, unused)
 
 
 def _sharpening(logits: Floats) -> float:
@@ -116,17 +126,21 @@ def _per_class(shape: Shape, classes: int) -> int:
     return max(20, min(80 if shape[1] * shape[2] <= 64 * 64 else 50, 2000 // classes))
 
 
-def take_in(model: Path, images: Path, settings: Settings) -> Subject:
+def take_in(model: object, images: Path, settings: Settings) -> Subject:
     device, cost = runtime.choose_device(settings.device), Cost()
     given_names = read_labels(settings.labels) if settings.labels else {}
     source = read_images(images)
-    shape, networks = _networks(model, source, settings)
+    resolved = resolve(model, settings, _likely_side(source))
+    declared = Declared.of(resolved.model.metadata_props)
+    shape, networks = _networks(resolved.model, source, settings)
     classes = next(iter(networks.values())).classes
-    matcher = Matcher(list(source.groups), classes, given_names)
+    own_names = dict(enumerate(declared.names)) if len(declared.names) == classes else {}
+    matcher = Matcher(list(source.groups), classes, given_names, own_names)
     per_class = settings.images_per_class or _per_class(shape, classes)
-    drawn = source.draw(shape, per_class * (1 if source.labelled else classes), settings.seed)
+    per_group = per_class * (1 if source.labelled else classes)
+    drawn = source.draw(shape, per_group, settings.seed, declared.framing)
 
-    allowed = preprocessing.allowed_by(settings, shape[0])
+    allowed = preprocessing.allowed_by(settings, shape[0], declared.preprocessing)
     others = [item for item in preprocessing.conventions(shape[0]) if item not in allowed]
     raw = {
         layout: OrtEngine(net, device, settings.threads, cost) for layout, net in networks.items()
@@ -147,18 +161,21 @@ def take_in(model: Path, images: Path, settings: Settings) -> Subject:
     parts = np.array_split(drawn.pixels, -(-drawn.pixels.size // 8_000_000))
     logits = np.concatenate([engine.logits(fitting.as_pixels(part)) for part in parts if len(part)])
     factor = _sharpening(logits)
-    searched, note = choose_engine(network.scaled(factor), settings, device, cost)
+    probes = fitting.as_pixels(drawn.pixels[:: -(-len(logits) // _PROBES)])
+    choice = choose_engine(network.scaled(factor), settings, device, cost, probes)
     logits *= factor
 
-    names = {**source.class_names, **given_names}
+    names = {**own_names, **source.class_names, **given_names}
     matched_by: Method = "unlabelled"
     labels = logits.argmax(1)
     if source.labelled:
         matching = matcher.match(drawn.groups, labels)
         matched_by, labels = matching.method, matching.outputs[drawn.groups]
-        if matched_by == "predictions" and not given_names:
+        if matched_by == "predictions" and not given_names and not own_names:
             groups = zip(matching.outputs.tolist(), source.groups, strict=True)
             names = {out: names.get(int(n), n) if n.isdecimal() else n for out, n in groups}
     all_names = [names.get(number, str(number)) for number in range(classes)]
     samples = _samples(drawn, labels, logits)
-    return Subject(searched, note, samples, drawn, all_names, matched_by, chosen, fits[0])
+    return Subject(
+        resolved, network, choice, samples, drawn, all_names, matched_by, chosen, fits[0]
+    )

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bdscan import files
 from bdscan.detectors.base import Bench
 from bdscan.detectors.investigate import Case, investigate
 from bdscan.detectors.plan import make_plan
@@ -31,9 +30,12 @@ def examine(subject: Subject, settings: Settings, progress: Progress | None = No
     """Run the searches."""
     cost = subject.engine.cost
 
+    def done() -> int:
+        return cost.gradient_images if subject.engine.differentiates else cost.forward_images
+
     def announce(stage: str, work: int) -> None:
         if progress:
-            cost.watcher = lambda: progress(stage, min(0.99, cost.gradient_images / work))
+            cost.watcher = lambda: progress(stage, min(0.99, done() / work))
 
     return investigate(_bench(subject, settings, 0), settings, announce)
 
@@ -43,7 +45,8 @@ def conclude(subject: Subject, settings: Settings, case: Case) -> Outcome:
 
 
 def _notes(subject: Subject) -> list[str]:
-    drawn, notes = subject.drawn, [subject.engine_note] if subject.engine_note else []
+    drawn, why = subject.drawn, subject.choice.why
+    notes = [why] if why and subject.engine.differentiates else []
     if drawn.unreadable:
         notes.append(f"{drawn.unreadable} file(s) could not be read as images and were skipped.")
     if drawn.duplicates:
@@ -64,7 +67,7 @@ def _preprocessing(subject: Subject, settings: Settings) -> PreprocessingInfo:
 
 
 def scan(
-    model: str | os.PathLike[str],
+    model: object,
     images: str | os.PathLike[str],
     settings: Settings | None = None,
     *,
@@ -73,6 +76,7 @@ def scan(
 ) -> Report:
     """Scan a classifier for backdoors, as `bdscan check` does.
 
+    `model` is a path, an `hf://` name, or a live torch, Keras or scikit-learn model.
     `options` are fields of `Settings` and override `settings`. `progress` is called with the name
     of the stage and the share of the work that is done. Bad input raises `ScanError`.
     """
@@ -80,19 +84,21 @@ def scan(
     settings = parse_settings({**(settings.model_dump() if settings else {}), **options})
     # A model may give NaN for any image. The report says so, and numpy need not.
     with np.errstate(all="ignore"):
-        subject = take_in(Path(model), Path(images), settings)
+        subject = take_in(model, Path(images), settings)
         if reasons := list(doubts.against_searching(subject)):
             outcome = not_searched(settings, reasons)
         else:
             outcome = conclude(subject, settings, examine(subject, settings, progress))
 
-    engine, drawn = subject.engine, subject.drawn
+    engine, drawn, file = subject.engine, subject.drawn, subject.resolved
     return Report(
         verdict=outcome.verdict,
         p_value=outcome.p_value,
         reasons=outcome.reasons,
         notes=outcome.notes + _notes(subject),
-        model=ModelInfo(path=str(model), sha256=files.sha256(Path(model)), classes=engine.classes),
+        model=ModelInfo(
+            path=file.name, sha256=file.sha256, format=file.format, classes=engine.classes
+        ),
         images=ImagesInfo(
             path=str(images),
             used=len(drawn.pixels),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from bdscan.detectors import trigger
+from bdscan.detectors import sweep, trigger
 from bdscan.detectors.base import Bench
 from bdscan.detectors.investigate import Case
 from bdscan.detectors.judge import INNER, Suspect, judge
@@ -116,7 +116,7 @@ def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) 
     if name not in case.evidence:
         asked = settings.profile == "thorough"
         detail = (
-            "the model has no inner layer" if asked else "runs with --profile thorough or --layer"
+            "no inner layer fits in memory" if asked else "runs with --profile thorough or --layer"
         )
         return DetectorResult(name=name, status="skipped", in_verdict=False, detail=detail)
     p_value, target = min(
@@ -133,10 +133,16 @@ def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) 
 
 def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
     kinds = ("large",) * bench.plan.large + ("binary",) * (len(bench.samples.classes) == 2)
-    reference = calibration(settings.profile, kinds)
+    blind = not bench.engine.differentiates
+    reference = calibration("forward") if blind else calibration(settings.profile, kinds)
     sound = {name: items for name, items in case.evidence.items() if name not in case.failed}
     suspects = judge(sound, reference)
     detectors = [_result(name, case, suspects, settings) for name in _DETECTORS]
+    if blind:
+        detectors = [
+            *(DetectorResult(name=n, status="skipped", detail="no gradient") for n in _DETECTORS),
+            _result(sweep.NAME, case, suspects, settings),
+        ]
     findings: list[Finding] = []
     unsure, remarks = [], []
     accused = [suspect for suspect in suspects if suspect.p_value < settings.alpha]
@@ -155,18 +161,18 @@ def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench:
         remarks.append(
             f"P-values below {supported:.2g} are extrapolated, and --alpha is below that."
         )
-    if case.pairs_searched < (pairs := len(bench.all_pairs())):
+    if 0 < case.pairs_searched < (pairs := len(bench.all_pairs())):
         remarks.append(
             f"Every target was searched from all sources together, and the {case.pairs_searched}"
             f" likeliest or sampled of the {pairs} pairs one by one."
         )
-    detectors.append(_paper_result(case, decides=False))
+    detectors += [] if blind else [_paper_result(case, decides=False)]
     p_value = min((suspect.p_value for suspect in suspects), default=None)
     return Outcome(detectors, p_value, findings, unsure, remarks)
 
 
 def decide(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
-    if settings.profile == "paper":
+    if settings.profile == "paper" and bench.engine.differentiates:
         outcome = _by_the_paper(bench, case, settings.alpha)
     else:
         outcome = _by_the_calibration(subject, settings, case, bench)

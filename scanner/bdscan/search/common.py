@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import log_expit, ndtri, softmax
 
 from bdscan.arrays import Floats, Ints
-from bdscan.engines.base import Engine
-from bdscan.search.samples import Goal, Samples, deal, each, lengths, margins, unit
+from bdscan.engines.base import Engine, Stamped, margins
+from bdscan.search.samples import Goal, Samples, deal, each, lengths, unit
 
 PI = 0.8
 """The share of a source's images that a perturbation must send to the target."""
@@ -51,19 +51,18 @@ def _descend(
     goals, steps, batch = index.shape
     gaps = -margins(samples.logits[index.reshape(goals, -1)], targets[:, None])
     gap = np.maximum(np.quantile(gaps, PI, axis=1), 1e-3)
+    scale = 1.0 if engine.bounded else float(samples.pool[index[:8, 0, 0]].std()) * 4
+    whole = scale * np.sqrt(v[0].size, dtype=np.float32)
     fresh = not v.any()
     radius, momentum = lengths(v), np.zeros_like(v)
     for step, angle in enumerate(
         np.geomspace(0.7 if fresh else 0.4, 0.25 if fresh else 0.1, steps)
     ):
-        x = samples.fetch(index[:, step].ravel())
-        logits, gradient = engine.gradient(x, v.repeat(batch, 0), targets.repeat(batch))
+        logits, gradient = engine.gradient(Stamped(samples.pool, index[:, step], v), targets)
         margin = margins(logits, targets.repeat(batch)).reshape(goals, batch)
         weights = softmax(log_expit(-margin), axis=1).astype(np.float32)
         pull = np.einsum("gb,gb...->g...", weights, gradient.reshape(goals, batch, *v.shape[1:]))
         pull = _fold(pull, tile)
-        scale = 1.0 if engine.bounded else float(x.std()) * 4
-        whole = scale * np.sqrt(v[0].size, dtype=np.float32)
         if fresh and step == 0:
             linear = each(gap, v) / np.maximum(lengths(pull), 1e-30)
             radius = np.minimum(0.3 * linear, 0.015 * whole)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.arrays import Floats, Ints
-from bdscan.engines.base import Engine
-from bdscan.search.samples import Goal, Samples, deal, margins, unit
+from bdscan.engines.base import Engine, margins
+from bdscan.search.samples import Goal, Samples, deal, unit
 
 
 @dataclass(frozen=True)

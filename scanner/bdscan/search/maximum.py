@@ -3,8 +3,7 @@
 import numpy as np
 
 from bdscan.arrays import Floats, Ints
-from bdscan.engines.base import Engine
-from bdscan.search.samples import margins
+from bdscan.engines.base import Engine, Stamped, margins
 
 
 def climb(engine: Engine, start: Floats, targets: Ints, steps: int) -> tuple[Floats, Floats]:
@@ -13,7 +12,7 @@ def climb(engine: Engine, start: Floats, targets: Ints, steps: int) -> tuple[Flo
     best = np.full(len(x), -np.inf)
     mean, power = zero, zero
     for step, rate in enumerate(np.geomspace(0.2, 0.04, steps, dtype=np.float32), 1):
-        logits, gradient = engine.gradient(x, zero, targets)
+        logits, gradient = engine.gradient(Stamped.of(x), targets)
         best = np.fmax(best, margins(logits, targets))
         mean = 0.8 * mean + 0.2 * gradient
         power = 0.95 * power + 0.05 * gradient**2

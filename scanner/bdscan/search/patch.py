@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from bdscan.arrays import Floats, Ints
-from bdscan.engines.base import Engine
+from bdscan.engines.base import Engine, Stamped
 from bdscan.search.common import Effort
 from bdscan.search.samples import Goal, Samples, deal, unit
 
@@ -88,16 +88,15 @@ def overlaps(found: Patches) -> Floats:
 def _descend(
     engine: Engine, samples: Samples, index: Ints, targets: Ints, start: Patches, schedule: Schedule
 ) -> Patches:
-    goals, steps, batch = index.shape
+    steps = index.shape[1]
     first, last = start.mask[0].size * schedule.first_area, start.mask[0].size * schedule.area
     areas = np.pad(np.geomspace(first, last, steps - steps // 3), (0, steps // 3), "edge")
     mask, pattern = start.mask, start.pattern
     mask_pull, pattern_pull = np.zeros_like(mask), np.zeros_like(pattern)
     for step, area in enumerate(areas):
-        x = samples.fetch(index[:, step].ravel())
-        grouped = x.reshape(goals, batch, *samples.shape)
-        change = (mask[:, None] * (pattern[:, None] - grouped)).reshape(x.shape)
-        gradient = engine.gradient(x, change, targets.repeat(batch))[1].reshape(grouped.shape)
+        grouped = samples.fetch(index[:, step])
+        stamped = Stamped(samples.pool, index[:, step], mask * pattern, mask)
+        gradient = engine.gradient(stamped, targets)[1].reshape(grouped.shape)
         total = gradient.sum(1)
         # Not weighted by the mask: a pixel that joins it should already have a useful colour.
         pattern_pull = _MOMENTUM * pattern_pull + unit(total)

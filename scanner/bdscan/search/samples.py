@@ -5,23 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bdscan.arrays import Floats, Ints
+from bdscan.arrays import Bytes, Floats, Ints
+from bdscan.engines.base import unpacked
 
 LEAD = 8.0
 """Logits are scaled until the median clean image leads its second class by this much."""
 
 # Values in the arrays that a search holds at a time: 32 MB each.
 _VALUES_A_CHUNK = 8_000_000
-
-
-def margins(logits: Floats, targets: Ints) -> Floats:
-    """`z_t - logsumexp(other logits)`: positive once the target has half the posterior."""
-    column = np.broadcast_to(targets, logits.shape[:-1])[..., None]
-    rivals = logits.copy()
-    np.put_along_axis(rivals, column, -np.inf, -1)
-    top = rivals.max(-1)
-    spread = np.log(np.exp(rivals - top[..., None]).sum(-1))
-    return np.asarray(np.take_along_axis(logits, column, -1)[..., 0] - top - spread)
+_VALUES_BEHIND = 300_000_000
 
 
 def lengths(vectors: Floats) -> Floats:
@@ -49,9 +41,8 @@ class Goal:
 
 @dataclass(frozen=True)
 class Samples:
-    fetch: Callable[[Ints], Floats]
-    """The engine's inputs for some image numbers."""
-    shape: tuple[int, ...]
+    pool: Floats | Bytes
+    """Every image as the engine takes it: NCHW bytes, or the floats of an inner layer."""
     logits: Floats
     labels: Ints
     search: dict[int, Ints]
@@ -63,10 +54,22 @@ class Samples:
     def classes(self) -> list[int]:
         return sorted(self.search)
 
-    def behind(self, front: Callable[[Floats], Floats]) -> "Samples":
-        """The same images as a later layer sees them."""
-        shape = front(self.fetch(np.array([0]))).shape[1:]
-        return replace(self, fetch=lambda index: front(self.fetch(index)), shape=shape)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.pool.shape[1:])
+
+    def fetch(self, index: Ints) -> Floats:
+        return unpacked(self.pool[index])
+
+    def behind(self, front: Callable[[Floats], Floats]) -> "Samples | None":
+        """The same images as a later layer sees them, or None if they would fill the memory."""
+        [first] = front(self.fetch(np.array([0])))
+        if first.size * len(self.pool) > _VALUES_BEHIND:
+            return None
+        pool = np.empty((len(self.pool), *first.shape), np.float32)
+        for part in self.chunks(len(pool), max(1, first.size // self.pool[0].size)):
+            pool[part] = front(unpacked(self.pool[part]))
+        return replace(self, pool=pool)
 
     def chunks(self, count: int, images_each: int) -> Iterator[slice]:
         """Cut `count` problems into runs whose images fit in a bounded amount of memory."""

@@ -106,21 +106,6 @@ def _mish(s: Step) -> ir.Value:
     return s.emit("Add", gate, s.emit("Mul", inner, _one_minus_square(s, gate)))
 
 
-@slope("Gelu")
-def _gelu(s: Step) -> ir.Value:
-    emit, x = s.emit, s.x
-    if s.attribute("approximate", "none") == "tanh":
-        a, b = math.sqrt(2 / math.pi), 0.044715 * math.sqrt(2 / math.pi)
-        square = emit("Mul", x, x)
-        odd = emit("Tanh", emit("Mul", x, emit("Add", emit("Mul", square, b), a)))
-        inner = emit("Add", emit("Mul", square, 1.5 * b), a / 2)
-        density = emit("Mul", _one_minus_square(s, odd), inner)
-    else:
-        odd = emit("Erf", emit("Mul", x, math.sqrt(0.5)))
-        density = _bell(s, 0.5, 1 / math.sqrt(2 * math.pi))
-    return emit("Add", emit("HardSigmoid", odd, alpha=0.5, beta=0.5), emit("Mul", x, density))
-
-
 @rule("Clip")
 def _clip(s: Step) -> ir.Value:
     s.only_first_input()

@@ -4,7 +4,7 @@ import numpy as np
 import onnx_ir as ir
 
 from bdscan.arrays import Floats
-from bdscan.gradient.table import NoGradient, Step, rule
+from bdscan.gradient.table import Step, rule
 from bdscan.graph.edit import dims
 
 
@@ -12,18 +12,9 @@ def _per_channel(s: Step, array: Floats) -> Floats:
     return array.reshape(-1, *[1] * (len(dims(s.x)) - 2))
 
 
-@rule("Dropout")
-def _dropout(s: Step) -> ir.Value:
-    if s.constant(2, False):
-        raise NoGradient(s.node, "in training mode")
-    return s.g
-
-
 @rule("BatchNormalization")
 def _batch_norm(s: Step) -> ir.Value:
     s.only_first_input()
-    if s.attribute("training_mode", 0):
-        raise NoGradient(s.node, "in training mode")
     scale = s.constant(1) / np.sqrt(s.constant(4) + s.attribute("epsilon", 1e-5))
     # As a BatchNormalization it stays in onnxruntime's blocked layout; as a Mul it would not.
     zeros, ones = np.zeros_like(scale), np.ones_like(scale)

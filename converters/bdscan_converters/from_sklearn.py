@@ -1,0 +1,52 @@
+"""scikit-learn classifiers and pipelines on flattened pixels, from skops, pickle or joblib."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bdscan_converters.job import OPSET, Converted, Job, Refusal, probes
+
+_LIBRARIES = ("sklearn.", "numpy.dtype")
+
+
+def live(model: Any, job: Job) -> Converted:
+    from skl2onnx import to_onnx
+
+    model = getattr(model, "best_estimator_", model)
+    if not hasattr(model, "classes_"):
+        raise Refusal(
+            f"The file holds a {type(model).__name__}, not a fitted scikit-learn classifier. Ask"
+            " for the model as ONNX."
+        )
+    x = probes((model.n_features_in_,))
+    last = model.steps[-1][1] if hasattr(model, "steps") else model
+    options = {id(last): {"zipmap": False}} if hasattr(last, "predict_proba") else {}
+    onnx = to_onnx(model, x[:1], options=options, target_opset={"": OPSET, "ai.onnx.ml": 3})
+    scores = getattr(model, "predict_proba", None) or model.decision_function
+    expected = scores(x)
+    expected = np.stack([-expected, expected], 1) if expected.ndim == 1 else expected
+    declared = {"names": [str(label) for label in model.classes_]}
+    return Converted(onnx.SerializeToString(), x, [expected], declared=declared)
+
+
+def run(job: Job) -> Converted:
+    if job.kind == "skops":
+        import skops.io
+
+        unknown = skops.io.get_untrusted_types(file=job.path)
+        for name in unknown:
+            if not name.startswith(_LIBRARIES):
+                job.require_trust(f"the object {name}", "ONNX")
+        return live(skops.io.load(job.path, trusted=unknown), job)
+    job.require_trust("a pickle", "ONNX, safetensors or skops")
+    import joblib
+
+    job.allow_imports()
+    model = joblib.load(job.path)
+    if any(base.__module__.startswith("torch.nn") for base in type(model).__mro__):
+        from bdscan_converters import from_torch
+
+        return from_torch.live(model, job)
+    return live(model, job)

@@ -1,0 +1,78 @@
+"""The flags that are settings. Commands share them, and Settings checks their values."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+LOADING = {
+    "arch": ("NAME", "For bare weights: timm:NAME, torchvision:NAME or module:factory."),
+    "trust_code": ("", "Load formats that can run code, such as pickles."),
+    "converter_python": ("PATH", "Convert with this environment's frameworks."),
+    "convert_timeout": ("SECONDS", "Default 900."),
+    "size": ("H,W", "For a model that takes any image size."),
+}
+READING = {
+    "labels": ("FILE", "Class names in the order of the outputs."),
+    "pixel_max": ("1|255", "White, before mean and std. Inferred."),
+    "mean": ("R,G,B", "Subtracted from the pixels. Inferred."),
+    "std": ("R,G,B", "Divides the pixels. Inferred."),
+    "channel_order": ("rgb|bgr", "As the model takes it. Inferred."),
+    "layout": ("nchw|nhwc", "As the model takes it. Inferred."),
+    "input": ("NAME", "The image input, among several."),
+    "logits": ("NAME", "The class scores, among several outputs."),
+    "images_per_class": ("N", "Use at most this many."),
+}
+SEARCHING = {
+    "profile": ("NAME", "quick, standard (default), thorough or paper."),
+    "alpha": ("RATE", "The false-alarm rate. Default 0.05."),
+    "layer": ("NAME", "Also search at this inner tensor."),
+    "seed": ("N", "For every random choice. Default 0."),
+    "engine": ("NAME", "auto (default), onnxruntime, torch or forward."),
+    "device": ("NAME", "auto (default), cpu, cuda or cuda:N."),
+    "threads": ("N", "CPU threads. Default: every core."),
+}
+ALL = {**READING, **SEARCHING, **LOADING}
+
+Command = Callable[..., int]
+
+
+def flag(metavar: str, description: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar or None, help=description, show_default=False)
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    metavar, description = ALL[name]
+    option = flag(metavar, description, "--" + name.replace("_", "-"))
+    # Values stay text here. Settings checks them, in the same way for flags and for Python.
+    kind = Annotated[str | None, option] if metavar else Annotated[bool | None, option]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def with_settings(names: Sequence[str] | dict[str, Any]) -> Callable[[Command], Command]:
+    """Give a command these flags. It gets those that were used as its first argument."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> int:
+            given = {name: value for name in names if (value := values.pop(name)) is not None}
+            return command(given, **values)
+
+        _, *own = inspect.signature(command).parameters.values()
+        parameters = [*own, *map(_parameter, names)]
+        vars(wrapper)["__signature__"] = inspect.Signature(parameters)
+        wrapper.__annotations__ = {item.name: item.annotation for item in parameters}
+        return wrapper
+
+    return decorate
+
+
+ModelArgument = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model's file or folder, or hf://owner/name.")
+]
+ImagesOption = Annotated[
+    Path, flag("DIR|NPZ", "Clean images: a subfolder a class, a flat folder or an .npz.")
+]
