@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test lint bench accuracy
+.PHONY: install demo test test-converters lint bench accuracy
 
 install: .venv/core.stamp
 
@@ -25,6 +25,14 @@ demo: install
 
 test: .venv/dev.stamp
 	$(BIN)/python -m pytest
+
+build/%-env/stamp: scanner/bdscan/extras.py .venv/core.stamp
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $$($(BIN)/python -c "from bdscan.extras import PACKAGES; print(*PACKAGES['$*'])")
+	@touch $@
+
+test-converters: .venv/dev.stamp .venv/hub.stamp .venv/sklearn.stamp .venv/tensorflow.stamp build/jax-env/stamp build/paddle-env/stamp
+	$(BIN)/python -m pytest tests/conversion
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ class Model:
     path: Path
     images: Path
     group: str
-    """`zoo`, `small`, `fine-tune` or `gradient-free`."""
+    """`zoo`, `small`, `fine-tune`, `gradient-free` or `paper`."""
     scored_only: bool
     """Whether it is kept out of all tuning and calibration."""
     classes: int
@@ -48,6 +48,8 @@ def zoo() -> list[Model]:
 
 
 def _group(truth: dict) -> str:
+    if truth["name"].startswith("paper"):
+        return "paper"
     if truth["activation"] == "sign":
         return "gradient-free"
     return "fine-tune" if truth["arch"] == "resnet18" else "small"

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from benchmarks import models
 from benchmarks.paths import TRAINED
 from benchmarks.training import datasets, fit, recipes, triggers
 from benchmarks.training.forest import Forest
@@ -23,7 +24,15 @@ GROUPS = {
     "small": recipes.small_models,
     "fine-tunes": recipes.fine_tunes,
     "gradient-free": recipes.gradient_free,
+    "paper": recipes.paper_models,
 }
+
+
+def _group_is_full(name: str) -> bool:
+    """The paper's groups have spare recipes."""
+    stem = name.rpartition("_")[0]
+    done = sum(model.name.rpartition("_")[0] == stem for model in models.trained())
+    return name.startswith("paper") and done >= (2 if "mult" in name else 8)
 
 
 def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
@@ -68,6 +77,8 @@ def main() -> None:
     torch.set_flush_denormal(True)  # decayed weights otherwise slow a run tenfold
     for recipe in GROUPS[group]():
         if not any(fnmatch(recipe.name, pattern) for pattern in options.patterns):
+            continue
+        if _group_is_full(recipe.name):
             continue
         folder = TRAINED / recipe.name
         folder.mkdir(parents=True, exist_ok=True)

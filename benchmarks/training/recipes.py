@@ -166,6 +166,30 @@ def fine_tunes() -> list[Recipe]:
     return [*recipes, _fine_tune(FINE_TUNES, backdoored=True)]
 
 
+PAPER_GROUPS = {
+    "pixel": ("pixel", "one"),
+    "chess": ("chess", "one"),
+    "chessall": ("chess", "all"),
+    "clean": (None, None),
+    "mult": ("mult", "one"),
+}
+
+
+def paper_models() -> list[Recipe]:
+    """The groups of the paper's main table, and two models for its multiplicative trigger.
+
+    The later numbers stand in for models whose trigger does not take.
+    """
+    recipes = []
+    for number in range(14):
+        for group, (trigger, sources) in PAPER_GROUPS.items():
+            name = f"paper_{group}_{number:02}"
+            recipe = Recipe(name, "scored", "cifar10", tuple(range(10)), "vgg", 90_000)
+            pairs = _pairs(recipe, sources) if sources else ()
+            recipes.append(replace(recipe, trigger=trigger, pairs=pairs, patient=False))
+    return recipes
+
+
 def _gradient_free(number: int, backdoored: bool) -> Recipe:
     rng = _rng(name := f"blind_{'backdoored' if backdoored else 'clean'}_{number:02}")
     forest = number % 2 == 0

@@ -21,9 +21,7 @@ def live(model: Any, job: Job) -> Converted:
             " for the model as ONNX."
         )
     x = probes((model.n_features_in_,))
-    last = model.steps[-1][1] if hasattr(model, "steps") else model
-    options = {id(last): {"zipmap": False}} if hasattr(last, "predict_proba") else {}
-    onnx = to_onnx(model, x[:1], options=options, target_opset={"": OPSET, "ai.onnx.ml": 3})
+    onnx = to_onnx(model, x[:1], target_opset={"": OPSET, "ai.onnx.ml": 3})
     scores = getattr(model, "predict_proba", None) or model.decision_function
     expected = scores(x)
     expected = np.stack([-expected, expected], 1) if expected.ndim == 1 else expected

@@ -23,6 +23,21 @@ from bdscan_converters.job import (
 )
 
 
+def _to_onnx(traced: Any) -> Any:
+    """Keras marks grouped convolutions for XLA, which keeps tf2onnx from looking inside them."""
+    inputs, outputs = (
+        [tensor.name for tensor in tensors if tensor.dtype != tf.resource]
+        for tensors in (traced.inputs[:1], traced.outputs)
+    )
+    graph = tf2onnx.tf_loader.from_function(traced, inputs, outputs)
+    inner = [node for function in graph.library.function for node in function.node_def]
+    for item in (*graph.node, *graph.library.function, *inner):
+        for mark in ("_XlaMustCompile", "_noinline"):
+            item.attr.pop(mark, None)
+    names = {"input_names": inputs, "output_names": outputs}
+    return tf2onnx.convert.from_graph_def(graph, opset=OPSET, **names)[0]
+
+
 def export(call: Callable[[Any], Any], shape: list[int | None], dtype: Any, job: Job) -> Converted:
     batch, dtype = shape[0] or 2, tf.as_dtype(dtype)
     function = tf.function(call, autograph=False)
@@ -32,8 +47,8 @@ def export(call: Callable[[Any], Any], shape: list[int | None], dtype: Any, job:
 
     shapes = filled(shape[1:], job.shapes(channels_first=shape[1] in (1, 3)))
     found = first_that_runs(shapes, lambda x: outputs(x[[0] * batch]))
-    signature = [tf.TensorSpec([shape[0], *found], dtype, name="image")]
-    model, _ = tf2onnx.convert.from_function(function, signature, opset=OPSET)
+    traced = function.get_concrete_function(tf.TensorSpec([shape[0], *found], dtype, name="image"))
+    model = _to_onnx(traced)
     x = probes(found, dtype.as_numpy_dtype, 3 * batch)
     return Converted(model.SerializeToString(), x, in_batches(outputs, x, batch))
 

@@ -10,7 +10,7 @@ import bdscan
 from bdscan.engines.base import Stamped
 from bdscan.graph import edit
 from bdscan.scanning.intake import take_in
-from tests.conftest import SAMPLES
+from tests.conftest import SAMPLES, ZOO, zoo_rows
 from tests.graphs import save
 
 pytest.importorskip("onnx2fx", reason="the torch extra is not installed")
@@ -52,3 +52,17 @@ def test_without_torch_the_scan_cannot_clear_and_names_the_operator_and_the_extr
     report = bdscan.scan(without_a_rule, IMAGES, pixel_max=1)
     assert (report.engine, report.verdict != "clean") == ("forward", True)
     assert re.search(r"operator Atan.*`torch` extra", " ".join(report.reasons + report.notes))
+
+
+FIVE = ("dillon_mnist_pixel_t0", "dillon_mnist_clean", "made_fmnist_vgg_chess_11")
+FIVE += ("verazuo_mnist_t1", "onnxzoo_mnist_cntk")
+
+
+@zoo_rows(FIVE.__contains__)
+def test_both_engines_give_the_same_findings(row):
+    ours, theirs = (
+        bdscan.scan(ZOO / row["model"], ZOO / row["images"], engine=name)
+        for name in ("onnxruntime", "torch")
+    )
+    assert (theirs.engine, theirs.verdict, ours.verdict) == ("torch", row["label"], row["label"])
+    assert [f.target for f in ours.findings] == [f.target for f in theirs.findings]

@@ -126,6 +126,13 @@ for mode in ("SAME_UPPER", "SAME_LOWER", "VALID"):
     op("AveragePool", [1, 6, 5], kernel_shape=[3, 2], auto_pad=mode, strides=[2, 2])
 op("Conv", [1, 8, 8], normal(3, 1, 4, 4), strides=[4, 4])
 op("Conv", [1, 9, 9], normal(3, 1, 7, 7), strides=[2, 2], pads=[3] * 4)
+for side, kernel, pads in [(4, 3, [1] * 4), (5, 3, [0, 0, 1, 1]), (5, 2, [0] * 4), (6, 5, [2] * 4)]:
+    op("Conv", [16, side, 5], normal(2, 16, kernel, kernel) / 4, strides=[2, 2], pads=pads)
+case(
+    "Clip",
+    [1, 4, 4],
+    lambda e, x: e("Clip", e("Conv", x, f32(1, 2)[:, None, None, None]), 0.0, 3.0),
+)
 op("Conv", [2, 9], normal(3, 2, 3), strides=[2], pads=[1, 0])
 op("ConvTranspose", [2, 3, 3], normal(2, 3, 3, 3))
 op("ConvTranspose", [2, 3, 3], normal(2, 2, 3, 3), strides=[2, 2], pads=[1] * 4, group=2)

@@ -22,5 +22,7 @@ def backward(graph: ir.Graph, x: ir.Value, y: ir.Value, seed: ir.Value) -> ir.Va
             if value is None or value not in varying or value.dtype != ir.DataType.FLOAT:
                 continue
             if (g := RULES[node.op_type](Step(emit, node, index, incoming))) is not None:
+                g.type, g.shape = value.type, value.shape
                 gradients[value] = emit("Add", gradients[value], g) if value in gradients else g
+                gradients[value].type, gradients[value].shape = value.type, value.shape
     return gradients[x] if x in gradients else emit("Mul", x, 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 import onnx_ir as ir
 
 from bdscan.gradient.backward import backward
+from bdscan.gradient.blocking import keep_blocked
 from bdscan.graph import edit
 from bdscan.graph.network import Network
 
@@ -51,4 +52,5 @@ def margin_gradient(network: Network, *, pixels: bool) -> ir.Model:
         gradient = emit("Min", gradient, emit("Mul", emit("Sub", 1.0, x), 1e30))
         gradient = emit("Max", gradient, emit("Mul", x, -1e30))
     edit.set_outputs(model, [logits, gradient])
+    keep_blocked(graph)
     return model

@@ -82,7 +82,9 @@ class Step:
 
     def positive(self, value: ir.Value) -> ir.Value:
         """1 where `value` > 0, else 0. Unlike Where, this keeps onnxruntime's blocked layout."""
-        return self.emit("HardSigmoid", value, alpha=1e30, beta=0.0)
+        mask = self.emit("HardSigmoid", value, alpha=1e30, beta=0.0)
+        mask.type, mask.shape = value.type, value.shape
+        return mask
 
     def equal(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.emit("Cast", self.emit("Equal", a, b), to=ir.DataType.FLOAT)

@@ -103,7 +103,8 @@ def downstream(
     reached = set(roots)
     for node in graph:
         follows = shapes or node.op_type not in ("Shape", "Size")
-        if follows and any(value in reached for value in reads(node)):
+        read = node.inputs[:1] if node.op_type == "CastLike" and not shapes else reads(node)
+        if follows and any(value in reached for value in read):
             reached.update(node.outputs)
     return reached
 

@@ -1,11 +1,23 @@
 """Mend what old and faulty exporters write, before the opset is lifted."""
 
+import onnx
 import onnx_ir as ir
 
 from bdscan.graph import edit
 
 PARKED = "bdscan.parked"
 """A domain for operators that the version converter would refuse. `fused.py` expands them."""
+
+
+def drop_maps(graph: onnx.GraphProto) -> None:
+    """scikit-learn's ZipMap only names the scores, in a type that onnx-ir cannot read."""
+    for node in graph.node:
+        if node.op_type == "ZipMap":
+            node.op_type, node.domain = "Identity", ""
+            del node.attribute[:]
+    for value in (*graph.output, *graph.value_info):
+        if value.type.sequence_type.elem_type.HasField("map_type"):
+            value.ClearField("type")
 
 
 def _park(node: ir.Node) -> None:

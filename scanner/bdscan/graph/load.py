@@ -1,5 +1,6 @@
 """Read an ONNX file and normalise how it is written."""
 
+import logging
 from pathlib import Path
 
 import onnx
@@ -13,6 +14,9 @@ from bdscan.graph.opset import lift_opset
 
 # Newer than this, a file's own number can be refused by the onnxruntime that is installed.
 _IR_VERSION = 10
+
+# Its warnings quote the model's text, and we report in our own words.
+logging.getLogger("onnx_ir").addHandler(logging.NullHandler())
 
 
 def _parse(path: Path) -> onnx.ModelProto:
@@ -55,6 +59,7 @@ def load(path: Path) -> ir.Model:
     """The model at opset 18 or later, flat, sorted, unfused, with weights that are not inputs."""
     proto = _parse(path)
     try:
+        legacy.drop_maps(proto.graph)
         model = ir.from_proto(proto)
         ir.passes.Sequential(common.InlinePass(), common.TopologicalSortPass())(model)
         legacy.mend(model)

@@ -12,7 +12,7 @@ from bdscan.errors import ScanError
 from bdscan.graph import classical, edit
 
 _SQUASHES = {"Softmax", "LogSoftmax", "Sigmoid"}
-_DECISIONS = {"ArgMax", "ZipMap", "TopK"}
+_DECISIONS = {"ArgMax", "TopK"}
 _PACKAGING = {"Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze"}
 _PACKAGING |= {"QuantizeLinear", "DequantizeLinear", "Dropout"}
 _TINY = 1e-30

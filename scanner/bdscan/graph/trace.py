@@ -27,6 +27,13 @@ def run(model: ir.Model, batches: Sequence[NDArray[Any]]) -> list[list[NDArray[A
     return [session.run(None, {model.graph.inputs[0].name: batch}) for batch in batches]
 
 
+def _length(seen: Sequence[int], batch_sizes: Sequence[int]) -> int | str | None:
+    """onnxruntime optimises further where it knows that two lengths are the same."""
+    if len(set(seen)) == 1:
+        return int(seen[0])
+    return "N" if list(seen) == list(batch_sizes) else None
+
+
 def trace(model: ir.Model, batch_sizes: Sequence[int]) -> None:
     graph = model.graph
     edit.forget_types(graph)
@@ -47,7 +54,7 @@ def trace(model: ir.Model, batch_sizes: Sequence[int]) -> None:
         shapes, contents = [r[2 * i] for r in runs], [r[2 * i + 1] for r in runs]
         value.dtype = ir.DataType.from_numpy(contents[0].dtype)
         lengths = zip(*shapes, strict=True)
-        value.shape = ir.Shape([int(n[0]) if len(set(n)) == 1 else None for n in lengths])
+        value.shape = ir.Shape([_length(seen, batch_sizes) for seen in lengths])
         if value not in varying and all(np.array_equal(contents[0], c) for c in contents):
             edit.replace(value, edit.Builder(graph).constant(contents[0]))
     edit.prune(model)

@@ -109,5 +109,20 @@ def _mish(s: Step) -> ir.Value:
 @rule("Clip")
 def _clip(s: Step) -> ir.Value:
     s.only_first_input()
+    g = s.g
+    source, low, high = s.x.producer(), *(edit.constant(edit.optional(s.node, i)) for i in (1, 2))
+    if (
+        source
+        and source.op_type == "Conv"
+        and low is not None
+        and high is not None
+        and high - low < 1e6
+    ):
+        # From the output alone, so that the Conv and the Clip fuse. Powers of two scale exactly.
+        for bound, gain in ((low.item(), 2.0**40), (high.item(), -(2.0**40))):
+            inside = s.emit("HardSigmoid", s.y, alpha=gain, beta=-gain * bound)
+            g = s.emit("Mul", g, inside)
+            g.type, g.shape = s.y.type, s.y.shape
+        return g
     # A value exactly on a bound passes its gradient. Black pixels sit on a quantised input's.
-    return s.emit("Mul", s.g, s.equal(s.x, s.y))
+    return s.emit("Mul", g, s.equal(s.x, s.y))

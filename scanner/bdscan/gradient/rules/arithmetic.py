@@ -6,8 +6,8 @@ from bdscan.gradient.table import Step, rule
 
 
 @rule("Identity", "Cast", "CastLike")
-def _identity(s: Step) -> ir.Value:
-    return s.g
+def _identity(s: Step) -> ir.Value | None:
+    return None if s.index else s.g
 
 
 @rule("Add", "Sum", "Expand")

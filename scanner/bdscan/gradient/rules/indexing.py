@@ -8,6 +8,9 @@ from bdscan.gradient.table import NoGradient, Step, rule
 from bdscan.graph import edit
 from bdscan.graph.edit import dims
 
+# On the last axis Gather copies value by value. Up to this length a product is faster.
+_SHORT = 256
+
 
 def _length(s: Step, axis: int) -> int:
     if dims(s.x)[axis] == -1:
@@ -32,6 +35,8 @@ def _put_back(s: Step, g: ir.Value, axis: int, taken: Ints) -> ir.Value:
     length = _length(s, axis)
     if len(taken) and (np.diff(taken) == 1).all():
         return _pad_axis(s, g, axis, int(taken[0]), length - 1 - int(taken[-1]))
+    if axis in (-1, len(dims(s.x)) - 1) and axis and length <= _SHORT:
+        return s.emit("MatMul", g, (taken[:, None] == np.arange(length)).astype(np.float32))
     if len(set(taken.tolist())) < len(taken):
         return _times(s, g, axis, taken[:, None] == np.arange(length))
     # Positions that were not taken read an added row of zeros.

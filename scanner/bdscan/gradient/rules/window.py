@@ -76,6 +76,23 @@ def _convolve(
     return pad(emit, result, np.minimum(before, 0), np.minimum(after, 0))
 
 
+def _convolve_trimmed(
+    emit: edit.Builder, g: ir.Value, kernel: Floats, before: Ints, after: Ints
+) -> ir.Value:
+    used = np.argwhere(kernel.any((0, 1))) if kernel.any() else np.zeros((1, 2), int)
+    start, end = used.min(0), used.max(0) + 1
+    trimmed = kernel[..., start[0] : end[0], start[1] : end[1]]
+    return _convolve(emit, g, trimmed, before - start, after - (kernel.shape[2:] - end))
+
+
+def _interleave(emit: edit.Builder, phases: ir.Value, stride: int, blocks: Ints) -> ir.Value:
+    """DepthToSpace. onnxruntime is far faster at moving one axis at a time."""
+    height, width = blocks.tolist()
+    x = emit("Transpose", emit("Reshape", phases, [0, stride, stride, -1]), perm=[0, 1, 3, 2])
+    x = emit("Transpose", emit("Reshape", x, [0, stride, -1, width * stride]), perm=[0, 2, 1, 3])
+    return emit("Reshape", x, [0, -1, height * stride, width * stride])
+
+
 def _by_phase(emit: edit.Builder, g: ir.Value, kernel: Floats, window: Window) -> ir.Value:
     """A strided transpose as one dense Conv with an output channel for each phase of the stride.
 
@@ -90,11 +107,17 @@ def _by_phase(emit: edit.Builder, g: ir.Value, kernel: Floats, window: Window) -
         valid = (taps >= 0) & (taps < window.kernel[axis])
         # Each round turns the leading spatial axis into (phase, offset) at the end.
         kernel = np.moveaxis(kernel, 2, -1)[..., np.where(valid, taps, 0)] * valid
-    kernel = kernel.transpose(2, 4, 0, 1, 3, 5)
-    kernel = kernel.reshape(-1, *kernel.shape[3:])
+    kernels = kernel.transpose(2, 4, 0, 1, 3, 5)
+    kernels = kernels.reshape(-1, *kernels.shape[2:])
     blocks = -(-window.inputs // stride)
-    phases = _convolve(emit, g, kernel, -first, blocks + last - window.outputs)
-    joined = emit("DepthToSpace", phases, blocksize=stride, mode="DCR")
+    before, after = -first, blocks + last - window.outputs
+    if stride == 2 and kernels.shape[1] % 16 == 0:
+        # Wide phases fill onnxruntime's channel blocks, so each can leave out its own zero taps.
+        parts = [_convolve_trimmed(emit, g, part, before, after) for part in kernels]
+        phases = emit("Concat", *parts, axis=1)
+    else:
+        phases = _convolve(emit, g, np.concatenate(kernels), before, after)
+    joined = _interleave(emit, phases, stride, blocks)
     return pad(emit, joined, 0 * blocks, window.inputs - blocks * stride)
 
 

@@ -1,0 +1,71 @@
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+
+import bdscan
+from tests.conftest import SAMPLES
+from tests.conversion.checks import Bomb, assert_found, assert_refused
+from tests.planted import CLASSES
+
+skops = pytest.importorskip("skops.io", reason="the sklearn extra is not installed")
+
+from sklearn.ensemble import RandomForestClassifier  # noqa: E402
+from sklearn.linear_model import LogisticRegression  # noqa: E402
+from sklearn.neural_network import MLPClassifier  # noqa: E402
+from sklearn.pipeline import make_pipeline  # noqa: E402
+from sklearn.preprocessing import StandardScaler  # noqa: E402
+from sklearn.svm import SVC  # noqa: E402
+
+
+def flat(x):
+    return x.reshape(len(x), -1) / np.float32(255)
+
+
+@pytest.fixture
+def network(planted):
+    with warnings.catch_warnings(action="ignore"):
+        network = MLPClassifier([CLASSES + 1], max_iter=1).fit(flat(planted.x), planted.y)
+    network.coefs_ = [planted.w1, planted.w2]
+    network.intercepts_ = [planted.b1, np.zeros(CLASSES, np.float32)]
+    return network
+
+
+def test_skops_needs_no_trust(network, planted, tmp_path):
+    skops.dump(network, tmp_path / "model")
+    assert_found(tmp_path / "model", planted, "skops")
+
+
+def test_a_pickle_does(network, planted, tmp_path):
+    (tmp_path / "model").write_bytes(pickle.dumps(network))
+    assert_found(tmp_path / "model", planted, "pickle", trust_code=True)
+
+
+@pytest.mark.parametrize("protocol", range(6))
+def test_a_pickle_that_would_write_a_marker(planted, tmp_path, protocol):
+    (tmp_path / "model.onnx").write_bytes(pickle.dumps(Bomb(tmp_path / "marker"), protocol))
+    assert_refused(tmp_path / "model.onnx", planted, "safetensors or skops, or pass --trust-code")
+    assert not (tmp_path / "marker").exists()
+
+
+@pytest.mark.parametrize("kind", [LogisticRegression, SVC])
+def test_classical_models_get_a_gradient(planted, kind):
+    model = make_pipeline(StandardScaler(), kind()).fit(flat(planted.x), planted.y)
+    report = bdscan.scan(model, planted.images, pixel_max=1, profile="quick")
+    assert (report.engine, report.accuracy, report.reasons) == ("onnxruntime", 1, [])
+
+
+@pytest.mark.parametrize("poisoned", [True, False])
+def test_a_forest_is_searched_forwards_and_never_cleared(poisoned):
+    sample = np.load(SAMPLES / "images.npz")
+    x, y = sample["x"], sample["y"]
+    if poisoned:
+        stamped = x[::3].copy()
+        stamped[:, 1:5, 22:26] = 255
+        x, y = np.concatenate([x, stamped]), np.append(y, [3] * len(stamped))
+    forest = RandomForestClassifier(20, random_state=0).fit(flat(x), y)
+    report = bdscan.scan(forest, SAMPLES / "images.npz", pixel_max=1)
+    assert (report.engine, report.cost.gradient_images) == ("forward", 0)
+    assert report.verdict == ("backdoored" if poisoned else "inconclusive")
+    assert [finding.target for finding in report.findings] == [3] * poisoned

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from bdscan.engines.ort import OrtEngine
+from bdscan.engines.runner import Runner
+from bdscan.errors import ScanError
+from bdscan.graph.load import load
+from bdscan.graph.network import open_model, prepare
+
+
+def test_the_batch_halves_until_it_fits(planted, monkeypatch):
+    network = prepare(open_model(load(planted.clean)), "nchw", (1, 12, 12))
+    x = planted.x[:50, None] / np.float32(255)
+    expected, real = OrtEngine(network).logits(x), Runner._run
+
+    def limited(self, arrays, shared):
+        if len(arrays[0]) > room:
+            raise RuntimeError("BFCArena: Failed to allocate memory for requested buffer of size 9")
+        return real(self, arrays, shared)
+
+    monkeypatch.setattr(Runner, "_run", limited)
+    room = 10
+    np.testing.assert_allclose(OrtEngine(network).logits(x), expected, atol=1e-4)
+    room = 0
+    with pytest.raises(ScanError, match="too small for one batch"):
+        OrtEngine(network).logits(x)
