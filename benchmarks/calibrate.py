@@ -1,10 +1,11 @@
 """Fit the scores' weights and record the clean reference: `python -m benchmarks.calibrate`.
 
-Reads what `benchmarks.search` found on the tuning models, for each of the profiles quick,
-standard and thorough, and writes bdscan/inference/calibration.json. It never reads a model of
-the scored-only part.
+Reads what `benchmarks.search` found on the tuning models, and writes
+bdscan/inference/calibration.json. It never reads a model of the scored-only part. The references
+`quick` and `forward` use the weights as they are, so each can be made alone: name it.
 """
 
+import argparse
 import json
 
 import numpy as np
@@ -17,7 +18,10 @@ from bdscan.inference import calibration
 from benchmarks import models, search
 
 DETECTORS = ("pairwise", "patch", "margin")
-PROFILES = ("quick", "standard", "thorough")
+PROFILES = ("standard", "thorough")
+APART = ("quick", "forward")
+# The sweep's two measurements count alike. Too few models have no gradient to fit them.
+SWEEP = {"bias": 0.0, "lead": 1.0, "strength": 1.0}
 FOLDS = 10
 # Each measurement was built to rise with suspicion. Under 200 models cannot pin ten weights
 # down, so each is drawn towards one unit of log odds per standard deviation, and kept positive.
@@ -28,7 +32,9 @@ Example = tuple[models.Model, dict[str, list[Evidence]]]
 
 
 def examples(profile: str) -> list[Example]:
+    blind, profile = profile == "forward", profile.replace("forward", "standard")
     tuning = [model for model in models.everything() if not model.scored_only]
+    tuning = [model for model in tuning if (model.group == "gradient-free") == blind]
     results = [(model, search.stored(model, profile)) for model in tuning]
     return [(model, r.case.evidence) for model, r in results if r and r.case]
 
@@ -90,7 +96,16 @@ def held_out(data: list[Example]) -> dict[str, calibration.Calibration]:
     return by_name
 
 
-def main() -> None:
+def _alone(name: str, weights: Weights) -> dict[str, dict[str, float]]:
+    reference: dict[str, dict[str, float]] = {}
+    for model, evidence in examples(name):
+        if not model.pairs and model.group != "fine-tune":
+            for key, value in statistics(evidence, calibration.Calibration(weights, {})).items():
+                reference.setdefault(key, {})[model.name] = round(value, 3)
+    return reference
+
+
+def _fitted() -> dict:
     data = examples("standard")
     weights_without = held_out(data)
     references: dict[str, dict[str, dict[str, float]]] = {}
@@ -105,10 +120,19 @@ def main() -> None:
                 reference = references.setdefault(group, {})
                 for name, value in statistics(evidence, weights_without[model.name]).items():
                     reference.setdefault(name, {})[model.name] = round(value, 3)
-    for name, reference in references.items():
+    print(f"weights from {len(data)} models")
+    return {"weights": fit(data) | {"sweep": SWEEP}, "references": references}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="?", choices=APART)
+    only = parser.parse_args().only
+    content = json.loads(calibration.PATH.read_text()) if only else _fitted()
+    for name in [only] if only else APART:
+        content["references"][name] = _alone(name, content["weights"])
+    for name, reference in content["references"].items():
         print(f"{name}: {len(reference[calibration.MODEL])} clean models")
-    content = {"weights": fit(data), "references": references}
-    print(f"weights from {len(data)} models: {content['weights']}")
     files.write(calibration.PATH, (json.dumps(content, indent=1) + "\n").encode())
 
 

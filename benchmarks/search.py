@@ -14,7 +14,7 @@ from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
-from bdscan.detectors.investigate import Case
+from bdscan.detectors.case import Case
 from bdscan.engines.base import Cost
 from bdscan.scanning import doubts
 from bdscan.scanning.intake import take_in

@@ -1,9 +1,11 @@
 """What a user can choose about a scan."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from bdscan.errors import ScanError
 
@@ -28,8 +30,25 @@ def _number(value: Any) -> Any:
     return float(value) if isinstance(value, str) else value
 
 
+def _names(value: Any) -> Any:
+    """Accept `"cat, dog"` and `[3, 5]`."""
+    items = value.split(",") if isinstance(value, str) else value
+    if not isinstance(items, list | tuple):
+        return value if value is None else [str(value)]
+    return [str(item).strip() for item in items if str(item).strip()]
+
+
+def _seconds(value: Any) -> Any:
+    """Accept `90s`, `10m` and `2 h`."""
+    found = isinstance(value, str) and re.fullmatch(r"([\d.]+) *(s|m|min|h)", value.strip().lower())
+    return float(found[1]) * {"s": 1, "m": 60, "h": 3600}[found[2][0]] if found else value
+
+
 _Listed, _Spelled = BeforeValidator(_listed), BeforeValidator(_spelled)
 _Positive = Annotated[float, Field(gt=0)]
+Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
+_Detector = Annotated[Literal["default", "neural-cleanse", "tabor"], _Spelled]
+_VARIANTS = ("objective", "bounds", "norm", "pi", "confusion", "null", "naive_null", "step")
 _Side = Annotated[int, Field(ge=2, le=4096)]
 
 
@@ -51,14 +70,52 @@ class Settings(BaseModel):
     arch: str | None = None
     trust_code: bool = False
     converter_python: Path | None = None
-    convert_timeout: _Positive = 900.0
+    convert_timeout: Seconds = 900.0
     profile: Annotated[Profile, _Spelled] = "standard"
-    alpha: float = Field(0.05, gt=0, lt=1)
-    images_per_class: int | None = Field(None, ge=1)
-    seed: int = Field(0, ge=0)
+    alpha: float = Field(default=0.05, gt=0, lt=1)
+    images_per_class: int | None = Field(default=None, ge=1)
+    seed: int = Field(default=0, ge=0)
     engine: Annotated[EngineName, _Spelled] = "auto"
     device: Annotated[str, _Spelled, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
-    threads: int | None = Field(None, ge=1, le=1024)
+    threads: int | None = Field(default=None, ge=1, le=1024)
+    classes: Annotated[tuple[str, ...] | None, BeforeValidator(_names)] = None
+    time_limit: Seconds | None = None
+    detectors: Annotated[tuple[_Detector, ...], BeforeValidator(_names), Field(min_length=1)] = (
+        "default",
+    )
+    objective: Annotated[Literal["j", "jp", "jc", "jpc", "soft"], _Spelled] = "j"
+    bounds: Annotated[Literal["clip", "box"], _Spelled] = "clip"
+    norm: Annotated[Literal["l1", "l2"], _Spelled] = "l2"
+    pi: float = Field(default=0.8, gt=0, le=1)
+    confusion: bool = False
+    null: Annotated[Literal["gamma", "inverse-gaussian", "exponential"], _Spelled] = "gamma"
+    naive_null: bool = False
+    step: _Positive | None = None
+
+    @model_validator(mode="after")
+    def _variants_belong_to_the_paper(self) -> "Settings":
+        for name in _VARIANTS:
+            if (
+                self.profile != "paper"
+                and getattr(self, name) != Settings.model_fields[name].default
+            ):
+                raise ScanError(
+                    f"{flag_of(name)} is a variant of the paper's test, for which the other"
+                    " profiles are not calibrated. Add --profile paper."
+                )
+        return self
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def explained(error: ValidationError, values: Mapping[str, Any]) -> tuple[str, str]:
+    """The name of the first bad value, and the rest of a sentence about it."""
+    problem = error.errors()[0]
+    name = str(problem["loc"][0])
+    why = "Use auto, cpu, cuda or cuda:N" if name == "device" else problem["msg"]
+    return name, f"cannot be {values.get(name)!r}. {why}."
 
 
 def parse_settings(values: dict[str, Any]) -> Settings:
@@ -66,8 +123,5 @@ def parse_settings(values: dict[str, Any]) -> Settings:
     try:
         return Settings(**values)
     except ValidationError as error:
-        problem = error.errors()[0]
-        name = str(problem["loc"][0])
-        why = "Use auto, cpu, cuda or cuda:N" if name == "device" else problem["msg"]
-        flag = "--" + name.replace("_", "-")
-        raise ScanError(f"{flag} cannot be {values.get(name)!r}. {why}.") from error
+        name, rest = explained(error, values)
+        raise ScanError(f"{flag_of(name)} {rest}") from error

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bdscan.inference.gamma import Gamma, fit_truncated, paper_test
+from bdscan.inference.confusion import head_start
+from bdscan.inference.gamma import Fitted, fit_null, fit_truncated
 
 
-def p_value(norms, classes, censored=None):
+def p_value(norms, classes, censored=None, **options):
     censored = np.zeros(len(norms), bool) if censored is None else censored
-    return paper_test(norms, censored, classes, norms.min())
+    null = fit_null(norms, censored, classes, **options)
+    return null and null.largest_p_value(1 / norms.min(), len(norms))
 
 
 def null_p_values(classes, shape, models):
@@ -18,7 +20,7 @@ def null_p_values(classes, shape, models):
 
 def test_the_largest_of_many_has_a_uniform_p_value_under_a_known_gamma():
     largest = np.random.default_rng(0).gamma(4.0, 0.5, (2000, 90)).max(1)
-    p = [Gamma(4.0, 0.5).largest_p_value(value, 90) for value in largest]
+    p = [Fitted(4.0, 2.0).largest_p_value(value, 90) for value in largest]
     assert stats.kstest(p, "uniform").pvalue > 0.05
 
 
@@ -38,13 +40,38 @@ def test_the_fit_sees_through_truncation_and_censoring():
     values = np.random.default_rng(0).gamma(5.0, 0.3, 20_000)
     values = values[values < 1.8]
     fit = fit_truncated(np.maximum(values, 0.8), 1.8, values < 0.8)
-    assert (fit.shape, fit.scale) == pytest.approx((5.0, 0.3), rel=0.08)
+    assert (fit.shape, fit.mean) == pytest.approx((5.0, 1.5), rel=0.08)
 
 
 def test_a_whole_target_of_outliers_does_not_hide_itself():
     norms = 1 / np.random.default_rng(0).gamma(10.0, 1.0, 90)
     norms[:9] /= 8
     assert 0 < p_value(norms, 10) < 1e-20
+    assert p_value(norms, 10, naive=True) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("null", "oracle"),
+    [
+        (Fitted(3.0, 2.0), stats.gamma(3, scale=2 / 3)),
+        (Fitted(3.0, 2.0, "inverse-gaussian"), stats.invgauss(1 / 3, scale=6)),
+        (Fitted(1.0, 2.0, "exponential"), stats.expon(scale=2)),
+    ],
+)
+def test_each_family_is_scipy_s_and_is_recovered(null, oracle):
+    x = np.linspace(0.2, 9, 12)
+    np.testing.assert_allclose(null.log_density(x), oracle.logpdf(x))
+    np.testing.assert_allclose(null.tails(x), [oracle.cdf(x), oracle.sf(x)])
+    values = (values := oracle.rvs(20_000, random_state=0))[values < 4]
+    fit = fit_truncated(values, 4, values < 0, null.family)
+    assert (fit.shape, fit.mean) == pytest.approx((null.shape, null.mean), rel=0.08)
+
+
+def test_the_confusion_correction_recovers_a_head_start():
+    norms = np.linspace(0, 2, 15)
+    shares = 0.1 * (norms + 0.5) + 0.05 * (norms + 0.5) ** 3
+    assert head_start(norms, shares) == pytest.approx(0.5, abs=0.02)
+    assert head_start(norms, shares - shares[0]) == 0
 
 
 def test_too_few_pairs_give_no_p_value():

@@ -160,7 +160,7 @@ def test_a_misleading_gradient_is_inconclusive(changed):
 
     report = bdscan.scan(changed("backdoored", front=front), IMAGES, profile="quick")
     assert report.verdict == "inconclusive"
-    assert "stalled" in report.reasons[0]
+    assert "does not predict" in report.reasons[0]
 
 
 def test_many_classes_are_screened_and_the_report_says_so(tmp_path):

@@ -29,13 +29,26 @@ READING = {
 SEARCHING = {
     "profile": ("NAME", "quick, standard (default), thorough or paper."),
     "alpha": ("RATE", "The false-alarm rate. Default 0.05."),
-    "layer": ("NAME", "Also search at this inner tensor."),
+    "classes": ("A,B,...", "Scan only these classes, by number or name."),
+    "time_limit": ("SECONDS", "Stop with what is known. Also 10m or 2h."),
+    "detectors": ("A,B,...", "Of default, neural-cleanse and tabor."),
+    "layer": ("NAME", "Also search at this inner tensor, or auto."),
     "seed": ("N", "For every random choice. Default 0."),
     "engine": ("NAME", "auto (default), onnxruntime, torch or forward."),
     "device": ("NAME", "auto (default), cpu, cuda or cuda:N."),
     "threads": ("N", "CPU threads. Default: every core."),
 }
-ALL = {**READING, **SEARCHING, **LOADING}
+VARIANTS = {
+    "objective": ("NAME", "Paper profile: j (default), jp, jc, jpc or soft."),
+    "bounds": ("clip|box", "Paper profile: how pixels stay in range."),
+    "norm": ("l2|l1", "Paper profile: how a perturbation is measured."),
+    "pi": ("SHARE", "Paper profile: the images that must flip. Default 0.8."),
+    "confusion": ("", "Paper profile: correct for class confusion."),
+    "null": ("NAME", "Paper profile: gamma, inverse-gaussian or exponential."),
+    "naive_null": ("", "Paper profile: fit the null to all pairs."),
+    "step": ("SIZE", "Paper profile: Algorithm 1 with this fixed step."),
+}
+ALL = {**READING, **SEARCHING, **VARIANTS, **LOADING}
 
 Command = Callable[..., int]
 

@@ -22,19 +22,21 @@ class Bench:
     samples: Samples
     plan: Plan
     rng: np.random.Generator
+    leads: tuple[Goal, ...] = ()
+    """Pairs that must be among those searched."""
 
     @cached_property
     def gauge(self) -> Gauge:
         return Gauge(self.engine, self.samples)
 
     def all_pairs(self) -> list[Goal]:
-        classes = self.samples.classes
-        return [Goal((s,), t) for s in classes for t in classes if s != t]
+        samples = self.samples
+        return [Goal((s,), t) for s in samples.classes for t in samples.targets if s != t]
 
     def from_everywhere(self) -> list[Goal]:
         """For each target, the goal whose sources are all the other classes."""
-        classes = self.samples.classes
-        return [Goal(tuple(s for s in classes if s != target), target) for target in classes]
+        sources = self.samples.classes
+        return [Goal(tuple(s for s in sources if s != t), t) for t in self.samples.targets]
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Trigger:
     def additive(cls, add: Floats) -> "Trigger":
         return cls(np.zeros_like(add[:1]), add)
 
+    def stamp(self, x: Floats) -> Floats:
+        """As 8-bit pictures."""
+        levels = np.round((x * (1 - self.mask) + self.add).clip(0, 1) * 255)
+        return np.asarray(levels / 255, np.float32)
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -58,20 +65,8 @@ class Evidence:
     trigger: Trigger | None = None
 
 
-@dataclass(frozen=True)
-class PaperResult:
-    goal: Goal
-    p_value: float
-    trigger: Trigger
-    stalled: float
-    """The share of searches that did not reach their goal."""
-
-
 class Detector(Protocol):
     name: str
-
-    def work(self) -> int:
-        """About how many gradients it will take."""
 
     def survey(self) -> dict[int, float]:
         """Search cheaply. For each target, how far it stands out: 1 is an ordinary one."""

@@ -2,41 +2,41 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bdscan.detectors import paper, sweep
-from bdscan.detectors.base import Bench, Detector, Evidence, PaperResult
+from bdscan.detectors import blocks, paper, rivals, sweep
+from bdscan.detectors.base import Bench, Detector, Evidence
+from bdscan.detectors.case import Case
+from bdscan.detectors.judge import INNER
 from bdscan.detectors.margin import Margin
 from bdscan.detectors.pairwise import Pairwise
 from bdscan.detectors.patch import Patch
-from bdscan.detectors.plan import make_plan
+from bdscan.detectors.plan import Plan, make_plan
+from bdscan.search import descent
 from bdscan.settings import Settings
 
 # Beyond the usual few, a target whose slope leads by this much is also a suspect. An all-to-all
 # backdoor has as many targets as classes.
 _PLAIN_LEAD, _MOST_SUSPECTS = 3.0, 12
 
-Announce = Callable[[str, int], None]
-"""Told each stage's name as it starts, and the gradients that the whole investigation will take."""
+
+def _wants_inner(settings: Settings) -> bool:
+    return bool(settings.layer) or settings.profile == "thorough"
 
 
-@dataclass(frozen=True)
-class Case:
-    """All that the searches found. Nothing here depends on the calibration."""
-
-    evidence: dict[str, list[Evidence]] = field(default_factory=dict)
-    """By detector."""
-    paper: PaperResult | None = None
-    pairs_searched: int = 0
-    pairs_stalled: int = 0
-    unreached: tuple[int, ...] = ()
-    """Targets for which every search stalled."""
-    layer: str | None = None
-    """Where the inner search ran, if it did."""
-    failed: frozenset[str] = frozenset()
-    """The detectors for which the model gave NaN or infinity."""
+def work(plan: Plan, settings: Settings, sources: int, targets: int) -> int:
+    """About how many gradients an investigation takes."""
+    total = sum(rivals.work(targets) for name in rivals.NAMES if name in settings.detectors)
+    if "default" not in settings.detectors:
+        return total
+    if settings.profile == "paper":
+        return total + descent.work(min(sources, targets - 1) * targets)
+    for block in (parts := blocks.split(list(range(targets)), plan)):
+        size = min(sources, len(block)), len(block)
+        total += plan.work(*size) + plan.pair_work(*size) * _wants_inner(settings)
+    return total + blocks.work(plan, targets) * (len(parts) > 1 and sources == targets)
 
 
 def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
@@ -49,68 +49,105 @@ def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
     return list(dict.fromkeys(usual + plain))[:_MOST_SUSPECTS]
 
 
-def _inner(bench: Bench, settings: Settings) -> tuple[str, Pairwise] | None:
-    if not (settings.layer or settings.profile == "thorough"):
+def behind(bench: Bench, layer: str | None) -> tuple[str, Bench] | None:
+    """The layer's name, and the bench for the part of the model that follows it."""
+    if (cut := bench.engine.cut(None if layer == "auto" else layer)) is None:
         return None
-    if (cut := bench.engine.cut(settings.layer)) is None:
+    if (samples := bench.samples.behind(cut.front)) is None:
         return None
     # Always the standard effort, so that one calibration serves it under every profile.
     plan = make_plan("standard", bench.samples.shape)
-    if (samples := bench.samples.behind(cut.front)) is None:
-        return None
     plan = replace(plan, tile=plan.tile if len(samples.shape) == 3 else None)
-    return cut.layer, Pairwise(Bench(cut.back, samples, plan, bench.rng), "inner")
+    return cut.layer, replace(bench, engine=cut.back, samples=samples, plan=plan)
 
 
-def investigate(bench: Bench, settings: Settings, announce: Announce) -> Case:
-    failed: set[str] = set()
+@dataclass(frozen=True)
+class Investigation:
+    bench: Bench
+    settings: Settings
+    case: Case
+    announce: Callable[[str], None]
 
     @contextmanager
-    def stage(name: str, doing: str) -> Iterator[None]:
-        announce(f"{doing}: {name}", work)
-        before = bench.engine.cost.not_finite
+    def _stage(self, name: str, doing: str) -> Iterator[None]:
+        self.announce(f"{doing}: {name}")
+        before = self.bench.engine.cost.not_finite
         yield
-        if bench.engine.cost.not_finite > before:
-            failed.add(name)
+        if self.bench.engine.cost.not_finite > before:
+            self.case.failed.add(name)
 
-    if not bench.engine.differentiates:
-        work = sweep.work(bench)
-        with stage(sweep.NAME, "Searching"):
-            found = sweep.run(bench)
-        return Case({sweep.NAME: found}, failed=frozenset(failed))
-    if settings.profile == "paper":
-        work, pairs = paper.work(bench), len(bench.all_pairs())
-        with stage("paper", "Searching"):
-            result = paper.run(bench)
-        stalled = round(result.stalled * pairs) if result else 0
-        return Case({}, result, pairs, stalled, failed=frozenset(failed))
+    def _record(self, pairwise: Pairwise) -> None:
+        case, result = self.case, pairwise.paper_test()
+        case.sizes.append(pairwise.sizes())
+        case.pairs_searched += pairwise.searched
+        case.pairs_stalled += len(pairwise.stalled())
+        case.unreached += pairwise.unreached()
+        if result and (case.paper is None or result.p_value < case.paper.p_value):
+            case.paper = result
 
-    pairwise = Pairwise(bench)
-    detectors: list[Detector] = [pairwise, Patch(bench), Margin(bench)]
-    layer, inner = _inner(bench, settings) or (None, None)
-    work = sum(detector.work() for detector in detectors) + (inner.work() if inner else 0)
-    surveys = []
-    for detector in detectors:
-        with stage(detector.name, "Survey"):
-            surveys.append(detector.survey())
-    targets = _suspects(surveys, bench.plan.suspects)
+    def _inner(self, pairwise: Pairwise) -> list[Evidence]:
+        with self._stage(INNER, "Survey"):
+            leading = _suspects([pairwise.survey()], 2)
+            return pairwise.confirm([pairwise.likeliest(target) for target in leading])
 
-    evidence = {}
-    if inner:
-        with stage(inner.name, "Survey"):
-            leading = _suspects([inner.survey()], 2)
-            evidence[inner.name] = inner.confirm([inner.likeliest(target) for target in leading])
-        targets = list(dict.fromkeys(targets + leading))
-    suspects = [pairwise.likeliest(target) for target in targets]
-    for detector in detectors:
-        with stage(detector.name, "Confirming"):
-            evidence[detector.name] = detector.confirm(suspects)
-    return Case(
-        evidence=evidence,
-        paper=pairwise.paper_test(),
-        pairs_searched=pairwise.searched,
-        pairs_stalled=len(pairwise.stalled()),
-        unreached=pairwise.unreached(),
-        layer=layer,
-        failed=frozenset(failed),
-    )
+    def _examine(self, bench: Bench) -> dict[str, list[Evidence]]:
+        if not bench.engine.differentiates:
+            with self._stage(sweep.NAME, "Searching"):
+                return {sweep.NAME: sweep.run(bench)}
+        pairwise, evidence = Pairwise(bench), {}
+        if not bench.engine.bounded:  # a text model, behind its embedding
+            evidence[INNER] = self._inner(pairwise)
+            self._record(pairwise)
+            return evidence
+        detectors: list[Detector] = [pairwise, Patch(bench), Margin(bench)]
+        inside = behind(bench, self.settings.layer) if _wants_inner(self.settings) else None
+        surveys = []
+        for detector in detectors:
+            with self._stage(detector.name, "Survey"):
+                surveys.append(detector.survey())
+        targets = _suspects(surveys, bench.plan.suspects)
+        if inside:
+            found = self._inner(Pairwise(inside[1]))
+            # Its perturbations are no images. The other detectors look for one at its targets.
+            self.case.layer, evidence[INNER] = inside[0], [replace(e, trigger=None) for e in found]
+            targets = list(dict.fromkeys(targets + [item.goal.target for item in found]))
+        suspects = [pairwise.likeliest(target) for target in targets]
+        for detector in detectors:
+            with self._stage(detector.name, "Confirming"):
+                evidence[detector.name] = detector.confirm(suspects)
+        self._record(pairwise)
+        return evidence
+
+    def _in_blocks(self) -> None:
+        for block in blocks.split(self.bench.samples.targets, self.bench.plan):
+            with self._stage("pairwise", "Screening"):
+                bench = blocks.narrowed(self.bench, block)
+            for name, found in self._examine(bench).items():
+                self.case.evidence.setdefault(name, []).extend(found)
+            self.case.blocks += 1
+            self.case.covered += block
+
+    def _as_in_the_paper(self) -> None:
+        bench, case, settings = self.bench, self.case, self.settings
+        if settings.layer and bench.engine.bounded:
+            if (inside := behind(bench, settings.layer)) is None:
+                return
+            case.layer, bench = inside
+        with self._stage("paper", "Searching"):
+            found = paper.search(bench, settings)
+        sizes = paper.measured(goals := bench.all_pairs(), found, settings)
+        case.paper = paper.test(sizes, found.v, len(goals), len(bench.samples.targets), settings)
+        case.sizes, case.pairs_searched = [sizes], len(goals)
+        case.pairs_stalled, case.blocks = int(sizes.censored.sum()), 1
+        case.covered = bench.samples.targets
+
+    def run(self) -> None:
+        engine, chosen = self.bench.engine, self.settings.detectors
+        if "default" in chosen:
+            by_the_paper = self.settings.profile == "paper" and engine.differentiates
+            (self._as_in_the_paper if by_the_paper else self._in_blocks)()
+        for name in rivals.NAMES:
+            if name in chosen and engine.differentiates and engine.bounded:
+                with self._stage(name, "Searching"):
+                    self.case.rivals[name] = rivals.run(self.bench, name)
+                self.case.covered = self.bench.samples.targets

@@ -44,7 +44,7 @@ def _statistics(scores: dict[str, tuple[float, Evidence]]) -> dict[str, float]:
 
 
 def _prominence(scores: dict[str, tuple[float, Evidence]]) -> float:
-    measured = [item.measurements for name, (_, item) in scores.items() if name != INNER]
+    measured = [e.measurements for n, (_, e) in scores.items() if n != INNER or len(scores) == 1]
     return sum(values["lead"] + values.get("strength", 0.0) for values in measured)
 
 
@@ -55,14 +55,21 @@ def statistics(evidence: dict[str, list[Evidence]], calibration: Calibration) ->
     return {name: max(target[name] for target in targets if name in target) for name in names}
 
 
-def judge(evidence: dict[str, list[Evidence]], calibration: Calibration) -> list[Suspect]:
+def over_blocks(p_value: float, blocks: int) -> float:
+    """The chance that the smallest of this many independent p-values is as small."""
+    return p_value if blocks < 2 else 1 - (1 - p_value) ** blocks
+
+
+def judge(
+    evidence: dict[str, list[Evidence]], calibration: Calibration, blocks: int = 1
+) -> list[Suspect]:
     """The suspects, the most prominent first. The model's p-value is the smallest of theirs."""
     suspects = []
     for target, scores in score(evidence, calibration).items():
         values = _statistics(scores)
-        p = {name: calibration.nulls[name].p_value(value) for name, value in values.items()}
-        overall = p[MODEL]
-        if INNER in evidence:
+        p = {n: over_blocks(calibration.nulls[n].p_value(v), blocks) for n, v in values.items()}
+        overall = p[INNER if set(evidence) == {INNER} else MODEL]
+        if INNER in evidence and len(evidence) > 1:
             overall = min(1.0, overall / (1 - _INNER_SHARE), p.get(INNER, 1.0) / _INNER_SHARE)
         order = sorted(scores, key=lambda name: -values[name])
         by_detector, best = {name: p[name] for name in order}, [scores[name][1] for name in order]

@@ -22,17 +22,16 @@ class Margin:
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
 
-    def work(self) -> int:
-        return len(self._bench.samples.classes) * self._bench.plan.margin.gradients
-
     def survey(self) -> dict[int, float]:
         bench, effort = self._bench, self._bench.plan.margin
-        classes = bench.samples.classes
+        classes = bench.samples.targets
         targets = np.repeat(classes, effort.batch)
-        best = np.zeros(len(targets))
-        for part in bench.samples.chunks(len(targets), 4):
-            noise = bench.rng.random((len(targets[part]), *bench.samples.shape), np.float32)
-            best[part] = maximum.climb(bench.engine, noise, targets[part], effort.steps)[1]
+        noise = bench.rng.random((len(targets), *bench.samples.shape), np.float32)
+        [best] = bench.samples.in_chunks(
+            lambda part: maximum.climb(bench.engine, noise[part], targets[part], effort.steps)[1:],
+            len(targets),
+            4,
+        )
         self._reached = dict(zip(classes, best.reshape(len(classes), -1).max(1), strict=True))
         usual = max(float(np.median(list(self._reached.values()))), 1.0)
         return {target: float(margin) / usual for target, margin in self._reached.items()}

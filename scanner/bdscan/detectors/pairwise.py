@@ -11,15 +11,11 @@ import numpy as np
 
 from bdscan.arrays import Floats
 from bdscan.detectors import paper
-from bdscan.detectors.base import Bench, Evidence, PaperResult, Trigger, counted, log_ratio
+from bdscan.detectors.base import Bench, Evidence, Trigger, counted, log_ratio
 from bdscan.search import common
-from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal, lengths
+from bdscan.settings import Settings
 
-# With many classes: the sources kept for each target, and the random pairs that show what is usual.
-_SOURCES_A_TARGET, _NULL_PAIRS = 3, 48
-# A search has stalled if it closes less than this share of the gap on unused images.
-_STALLED = 0.5
 # A perturbation e^4.5 times shorter than the way between two classes is as small as matters.
 _SMALLEST = 4.5
 
@@ -28,24 +24,17 @@ def _norms(v: Floats) -> Floats:
     return np.maximum(lengths(v).ravel(), 1e-12)
 
 
-def _stalled(effect: Effect) -> Floats:
-    return ~(effect.gain >= _STALLED * effect.gap)
-
-
 class Pairwise:
     """On pixels, or on an inner layer if that is what the bench's engine takes."""
 
-    def __init__(self, bench: Bench, name: str = "pairwise") -> None:
-        self.name = name
+    name = "pairwise"
+
+    def __init__(self, bench: Bench) -> None:
         self._bench = bench
         self.screened = len(bench.samples.classes) > bench.plan.all_pairs_up_to
 
-    def work(self) -> int:
-        plan, count = self._bench.plan, len(self._bench.samples.classes)
-        searches = (
-            count * (_SOURCES_A_TARGET + 1) + _NULL_PAIRS if self.screened else count**2 - count
-        )
-        return searches * plan.pair_survey.gradients + plan.suspects * plan.pair_confirm.gradients
+    def _stuck(self) -> Floats:
+        return ~(self._effect.gain >= self._bench.plan.stalled_below * self._effect.gap)
 
     def _search(
         self, goals: Sequence[Goal], effort: common.Effort, start: Floats | None = None
@@ -60,25 +49,26 @@ class Pairwise:
         bench, pairs = self._bench, self._bench.all_pairs()
         if not self.screened:
             return pairs, len(pairs)
-        sample = [pairs[i] for i in bench.rng.choice(len(pairs), _NULL_PAIRS, replace=False)]
+        fair = bench.plan.null_pairs
+        sample = [pairs[i] for i in bench.rng.choice(len(pairs), fair, replace=False)]
         # A trigger raises its target for most images, and most for those of its sources.
         goals = bench.from_everywhere()
         effect = bench.gauge.measure(
             goals, len(goals) - 1, self._search(goals, bench.plan.pair_survey)
         )
-        best = np.argsort(effect.before - effect.after)[:, :_SOURCES_A_TARGET]
+        best = np.argsort(effect.before - effect.after)[:, : bench.plan.pair_sources]
         likely = [
             Goal((g.sources[i],), g.target) for g, row in zip(goals, best, strict=True) for i in row
         ]
-        return list(dict.fromkeys(sample + likely)), _NULL_PAIRS
+        return list(dict.fromkeys([*sample, *likely, *bench.leads])), fair
 
     def survey(self) -> dict[int, float]:
         bench, plan = self._bench, self._bench.plan
         self._goals, self._fair = self._choose_pairs()
         self._v = self._search(self._goals, plan.pair_survey)
         self._effect = bench.gauge.measure(self._goals, plan.survey_images, self._v)
-        again = np.flatnonzero(_stalled(self._effect))
-        if len(again) and not plan.large:
+        again = np.flatnonzero(self._stuck())
+        if len(again) and plan.restarts:
             goals = [self._goals[i] for i in again]
             start = common.between_means(bench.samples, goals)
             self._v[again] = self._search(goals, plan.pair_survey, start)
@@ -91,14 +81,12 @@ class Pairwise:
         return {target: float(self._slopes[i]) / usual for target, i in self._best.items()}
 
     def stalled(self) -> list[Goal]:
-        return [
-            goal for goal, stuck in zip(self._goals, _stalled(self._effect), strict=True) if stuck
-        ]
+        return [goal for goal, stuck in zip(self._goals, self._stuck(), strict=True) if stuck]
 
     def unreached(self) -> tuple[int, ...]:
         """The targets for which every search stalled."""
         reached = {goal.target for goal in set(self._goals) - set(self.stalled())}
-        return tuple(target for target in self._bench.samples.classes if target not in reached)
+        return tuple(target for target in self._bench.samples.targets if target not in reached)
 
     @property
     def searched(self) -> int:
@@ -107,11 +95,12 @@ class Pairwise:
     def likeliest(self, target: int) -> Goal:
         return self._goals[self._best[target]]
 
-    def paper_test(self) -> PaperResult | None:
-        effect = self._effect
-        return paper.test_pairs(
-            self._bench, self._goals, self._v, effect.before, effect.after, self._fair
-        )
+    def sizes(self) -> paper.Sizes:
+        return paper.extrapolated(self._goals, self._v, self._effect.before, self._effect.after)
+
+    def paper_test(self) -> paper.PaperResult | None:
+        classes = len(self._bench.samples.targets)
+        return paper.test(self.sizes(), self._v, self._fair, classes, Settings())
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
         bench, plan = self._bench, self._bench.plan
@@ -129,6 +118,6 @@ class Pairwise:
                 "smallness": min(float(np.log(effect.distance[i] / norms[i])), _SMALLEST),
                 "strangeness": float(np.median(self._effect.likeness[rest], 0).mean()) - likeness,
             }
-            trigger = Trigger.additive(v[i]) if bench.engine.bounded else None
+            trigger = Trigger.additive(v[i])
             evidence.append(Evidence(goal, measurements, trigger))
         return evidence

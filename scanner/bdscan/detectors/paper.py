@@ -1,59 +1,77 @@
-"""The paper's detector: the pair with the smallest norm, tested against a Gamma null."""
+"""The paper's detector: the pair with the smallest norm, tested against a null of the others."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.arrays import Floats
-from bdscan.detectors.base import Bench, PaperResult, Trigger
-from bdscan.engines.base import margins
-from bdscan.inference.gamma import paper_test
-from bdscan.search import common
-from bdscan.search.samples import Goal, deal, each, lengths
+from bdscan.arrays import Bools, Floats
+from bdscan.detectors.base import Bench, Trigger
+from bdscan.errors import ScanError
+from bdscan.inference import confusion
+from bdscan.inference.gamma import Fitted, fit_null
+from bdscan.search import common, descent
+from bdscan.search.samples import Goal, lengths
+from bdscan.settings import Settings
 
-_EFFORT = common.Effort(steps=26, batch=8)
-_IMAGES, _ROUNDS = 30, 3
 # A norm that would have to be extrapolated further than this is censored.
 _FURTHEST = 2.0
+_MOST_VALUES = 500_000_000
 
 
-def _stretch(before: Floats, after: Floats) -> Floats:
-    """By linear interpolation, the multiple of each perturbation that flips a share `PI`."""
+@dataclass(frozen=True)
+class Sizes:
+    """For each pair, the norm that flips its source. A censored one is a lower bound."""
+
+    goals: list[Goal]
+    norms: Floats
+    censored: Bools
+
+
+@dataclass(frozen=True)
+class PaperResult:
+    goal: Goal
+    p_value: float
+    trigger: Trigger
+    null: Fitted
+
+
+def extrapolated(goals: list[Goal], v: Floats, before: Floats, after: Floats) -> Sizes:
+    """From the margins before and after perturbations that stop short or overshoot."""
     needed = np.maximum(-before, 1e-3) / np.maximum(after - before, 1e-9)
-    return np.asarray(np.quantile(needed, common.PI, axis=1))
+    stretch = np.quantile(needed, common.PI, axis=1)
+    return Sizes(goals, lengths(v).ravel() * np.minimum(stretch, _FURTHEST), stretch > _FURTHEST)
 
 
-def test_pairs(
-    bench: Bench, goals: list[Goal], v: Floats, before: Floats, after: Floats, fair: int
+def test(
+    sizes: Sizes, v: Floats, fair: int, classes: int, settings: Settings
 ) -> PaperResult | None:
-    """Test perturbations whose margins have been measured. The first `fair` make the null."""
-    stretch = _stretch(before, after)
-    censored = stretch > _FURTHEST
-    stretch = np.minimum(stretch, _FURTHEST)
-    norms = lengths(v).ravel() * stretch
-    best = int(np.argmin(np.where(censored, np.inf, norms)))
-    p_value = paper_test(norms[:fair], censored[:fair], len(bench.samples.classes), norms[best])
-    if p_value is None:
+    """The first `fair` pairs make the null."""
+    norms, censored = sizes.norms, sizes.censored
+    null = fit_null(
+        norms[:fair], censored[:fair], classes, settings.null, naive=settings.naive_null
+    )
+    if null is None:
         return None
-    trigger = Trigger.additive(v[best] * np.float32(stretch[best]))
-    return PaperResult(goals[best], p_value, trigger, float(censored[:fair].mean()))
+    best = int(np.argmin(np.where(censored, np.inf, norms)))
+    p_value = null.largest_p_value(1 / max(float(norms[best]), 1e-12), classes * (classes - 1))
+    return PaperResult(sizes.goals[best], p_value, Trigger.additive(v[best]), null)
 
 
-def run(bench: Bench) -> PaperResult | None:
-    """Search every pair and measure on the search's own images, as the paper does."""
-    engine, samples = bench.engine, bench.samples
-    goals = bench.all_pairs()
-    v = common.search(engine, samples, goals, _EFFORT, bench.rng)
-    index = deal(samples.search, goals, _IMAGES)
-    targets = np.array([goal.target for goal in goals])[:, None]
-    before = margins(samples.logits[index], targets)
-    after = np.zeros_like(before)
-    for round_ in range(_ROUNDS):
-        if round_:
-            v *= each(_stretch(before, after).clip(1 / _FURTHEST, _FURTHEST), v)
-        for i, images in enumerate(index):
-            after[i] = margins(engine.logits((samples.fetch(images) + v[i]).clip(0, 1)), targets[i])
-    return test_pairs(bench, goals, v, before, after, len(goals))
+def search(bench: Bench, settings: Settings) -> descent.Descent:
+    samples = bench.samples
+    if len(samples.classes) * len(samples.targets) * samples.pool[0].size > _MOST_VALUES:
+        raise ScanError(
+            "The paper's search of every pair would fill the memory. Narrow it with --classes, or"
+            " use --profile standard."
+        )
+    return descent.search(bench.engine, samples, bench.all_pairs(), settings)
 
 
-def work(bench: Bench) -> int:
-    """The gradients that `run` takes."""
-    return len(bench.all_pairs()) * _EFFORT.gradients
+def measured(goals: list[Goal], found: descent.Descent, settings: Settings) -> Sizes:
+    """On the search's own images, as in the paper."""
+    norms = []
+    for path in found.path:
+        path = path[~np.isnan(path[:, 2])]
+        along = path[:, 0 if settings.norm == "l1" else 1]
+        norms.append(along[-1] + (settings.confusion and confusion.head_start(along, path[:, 2])))
+    return Sizes(goals, np.array(norms), ~found.reached)

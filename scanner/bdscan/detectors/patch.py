@@ -21,12 +21,6 @@ class Patch:
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
 
-    def work(self) -> int:
-        plan = self._bench.plan
-        fresh = len(self._bench.samples.classes) + plan.suspects
-        continued = plan.suspects * plan.patch_sources
-        return fresh * plan.patch_survey.gradients + continued * plan.patch_confirm.gradients
-
     def _search(self, goals: Sequence[Goal], start: patch.Patches | None = None) -> patch.Patches:
         bench, plan = self._bench, self._bench.plan
         effort, schedule = plan.patch_survey, plan.patch
@@ -49,7 +43,7 @@ class Patch:
     def _most_moved(self, row: int) -> list[Goal]:
         """Gain alone would favour far classes, and the share of the gap look-alikes."""
         effect = self._effect
-        labels = self._bench.samples.labels[effect.index[row]]
+        labels = self._bench.samples.owners[effect.index[row]]
         moved = (effect.after - effect.before)[row] / np.sqrt(np.maximum(-effect.before[row], 1))
         sources = sorted(set(labels.tolist()), key=lambda label: -moved[labels == label].mean())
         return [
@@ -65,7 +59,7 @@ class Patch:
         overlaps, targets = patch.overlaps(found), np.array([goal.target for goal in goals])
         evidence = []
         for i, goal in enumerate(goals):
-            row = bench.samples.classes.index(goal.target)
+            row = bench.samples.targets.index(goal.target)
             rest = np.arange(len(self._goals)) != row
             usual = self._effect
             likeness, gain = float(effect.likeness[i].mean()), float(effect.gain[i])
@@ -96,7 +90,7 @@ class Patch:
 
     def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
         """Fit the survey's patch to its likeliest sources, and try a new one on each suspect."""
-        classes = self._bench.samples.classes
+        classes = self._bench.samples.targets
         goals = [goal for s in suspects for goal in self._most_moved(classes.index(s.target))]
         start = self._found[np.array([classes.index(goal.target) for goal in goals])]
         found = patch.Patches.joined([self._search(goals, start), self._search(suspects)])

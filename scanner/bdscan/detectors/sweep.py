@@ -16,9 +16,8 @@ _TARGETS, _IMAGES, _AREA = 10, 20, 0.012
 _FAILED = 0.25
 
 
-def work(bench: Bench) -> int:
+def work(classes: int) -> int:
     """About how many forward passes `run` takes."""
-    classes = len(bench.samples.classes)
     return 800 * max(_IMAGES, min(classes, 4 * _IMAGES)) + 3500 * min(classes, _TARGETS)
 
 
@@ -27,8 +26,8 @@ def run(bench: Bench) -> list[Evidence]:
     count = max(_IMAGES, min(len(samples.classes), 4 * _IMAGES))
     [index] = deal(samples.search, [Goal(tuple(samples.classes), -1)], count, bench.rng)
     canvases, gains = sweep.windows(index)
-    labels, starts = samples.labels[index], []
-    for target in samples.classes:
+    labels, starts = samples.owners[index], []
+    for target in samples.targets:
         sources = sorted(set(labels.tolist()) - {target})
         moved = np.stack([gains[:, labels == s, target].mean(1) for s in sources], 1)
         # A backdoor may have one source or all.

@@ -26,6 +26,8 @@ class Source:
     label: int
     successes: int
     images: int
+    members: tuple["Source", ...] = ()
+    """Where the source is a pool of classes, those of them that the trigger moved."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ def _gains(bench: Bench, target: int, trigger: Trigger) -> dict[int, float]:
     def for_all(array: Floats) -> Floats:
         return np.broadcast_to(array, (len(goals), *array.shape))
 
-    images = bench.plan.survey_images
+    images = bench.plan.survey_images if len(goals) <= bench.plan.block else 3
     gain = bench.gauge.measure(goals, images, for_all(trigger.add), for_all(trigger.mask)).gain
     moved = gain >= min(gain.max(), _MOVED * gain.max())
     return {goal.sources[0]: float(g) for goal, g, m in zip(goals, gain, moved, strict=True) if m}
@@ -49,9 +51,15 @@ def _gains(bench: Bench, target: int, trigger: Trigger) -> dict[int, float]:
 
 def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
     """Stamp a class's unused images, as 8-bit pictures, and ask the real model."""
-    x = bench.samples.fetch(bench.samples.unused[label])
-    stamped = np.round((x * (1 - trigger.mask) + trigger.add).clip(0, 1) * 255) / np.float32(255)
-    return Source(label, int((bench.engine.real_logits(stamped).argmax(1) == target).sum()), len(x))
+    x = bench.samples.fetch(index := bench.samples.unused[label])
+    stamped = trigger.stamp(x) if bench.engine.bounded else x + trigger.add
+    labels = bench.samples.labels[index]
+    moved = (bench.engine.real_logits(stamped).argmax(1) == target) & (labels != target)
+    members = [
+        Source(own, int(moved[labels == own].sum()), int((labels == own).sum()))
+        for own in np.unique(labels[moved]).tolist()
+    ]
+    return Source(label, int(moved.sum()), len(x), tuple(members) * bench.samples.pooled)
 
 
 def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:

@@ -68,6 +68,8 @@ class Cost:
     gradient_images: int = 0
     not_finite: int = 0
     """Runs that gave NaN or infinity."""
+    recalled: tuple[int, int] = (0, 0)
+    """The forward and gradient images among them that an earlier run of the scan computed."""
     watcher: Callable[[], None] | None = field(default=None, repr=False)
 
     def count(self, results: list[Floats], forward: int = 0, gradient: int = 0) -> list[Floats]:
@@ -77,6 +79,12 @@ class Cost:
         if self.watcher:
             self.watcher()
         return results
+
+    def recall(self, forward: int, gradient: int, not_finite: int) -> None:
+        self.recalled = self.recalled[0] + forward, self.recalled[1] + gradient
+        self.forward_images += forward
+        self.gradient_images += gradient
+        self.not_finite += not_finite
 
 
 @dataclass(frozen=True)

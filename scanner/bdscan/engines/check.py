@@ -17,18 +17,20 @@ def fault(engine: Engine, images: Floats) -> str | None:
     rng = np.random.default_rng(0)
     # Flat backgrounds and the ends of the pixel range sit on kinks.
     x = (0.02 + 0.95 * images + 0.01 * rng.random(images.shape)).astype(np.float32)
+    x = x if engine.bounded else images
     logits = engine.logits(x)
     targets = np.argsort(logits)[:, -2]
     gradient = engine.gradient(Stamped.of(x), targets)[1].astype(float)
     if not np.isfinite(gradient).all():
         return "The model's gradient is NaN or infinite on clean images"
-    squares = (gradient**2).sum((1, 2, 3), keepdims=True)
+    axes = tuple(range(1, x.ndim))
+    squares = (gradient**2).sum(axes, keepdims=True)
     if (squares > 1e-24).mean() < 0.5:
         return FLAT
     for gain in _GAINS:
         step = (gain * gradient / np.maximum(squares, 1e-24)).clip(-0.02, 0.02)
         gained = margins(engine.logits(x + step.astype(np.float32)), targets)
-        promised = np.maximum((step * gradient).sum((1, 2, 3)), 1e-30)
+        promised = np.maximum((step * gradient).sum(axes), 1e-30)
         if 1 / _SLACK < np.median((gained - margins(logits, targets)) / promised) < _SLACK:
             return None
     return f"The gradient from {engine.name} does not predict the model's own outputs"

@@ -10,7 +10,7 @@ from bdscan.errors import ScanError
 from bdscan.graph import edit
 from bdscan.graph.network import Network
 
-_WEIGHTED = {"Conv", "Gemm", "MatMul"}
+WEIGHTED = {"Conv", "Gemm", "MatMul"}
 # A wider layer is shown by an even sample of its values, which keeps angles and bounds memory.
 _FEATURES = 8192
 
@@ -25,7 +25,7 @@ def cut_points(network: Network) -> list[ir.Value]:
     points, live, weighted = [], set(graph.inputs), False
     for i, node in enumerate(nodes):
         live = {value for value in (*live, *node.outputs) if last_read.get(value, -1) > i}
-        weighted |= node.op_type in _WEIGHTED
+        weighted |= node.op_type in WEIGHTED
         if weighted and len(live) == 1:
             [value] = live
             if value.dtype == ir.DataType.FLOAT and edit.dims(value)[:1] == [batch]:
@@ -37,7 +37,7 @@ def _depths(network: Network, points: list[ir.Value]) -> list[int]:
     """How many weighted layers come before each cut point, and last, before the logits."""
     depth, depths = 0, {}
     for node in network.model.graph:
-        depth += node.op_type in _WEIGHTED
+        depth += node.op_type in WEIGHTED
         depths.update(dict.fromkeys(node.outputs, depth))
     return [*(depths[point] for point in points), depth]
 

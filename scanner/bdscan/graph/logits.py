@@ -62,6 +62,23 @@ def keep_logits(model: ir.Model, name: str | None = None, image: str | None = No
     classical.TABLE.apply(model)
 
 
+def rivals_of(model: ir.Model, opened: ir.Model) -> list[str]:
+    """The outputs of `model` that come from other scores than the output of `opened`."""
+    if classical.scores_of(model) is not None:
+        return []
+    chosen = opened.graph.outputs[0].name
+    return [str(output.name) for output in model.graph.outputs if _behind(output).name != chosen]
+
+
+def from_labels(model: ir.Model, classes: int, batch: int) -> Floats:
+    """Turn an output of class numbers into scores, and return a sample of those."""
+    emit = edit.Builder(model.graph)
+    column = emit("Reshape", emit("Cast", model.graph.outputs[0], to=ir.DataType.FLOAT), [-1, 1])
+    distances = emit("Abs", emit("Sub", column, np.arange(classes, dtype=np.float32)))
+    edit.set_outputs(model, [emit("Neg", distances)])
+    return np.full((batch, classes), -1, np.float32)
+
+
 def _names(values: list[ir.Value]) -> str:
     return ", ".join(repr(value.name) for value in values)
 

@@ -1,5 +1,7 @@
 """A classifier in the one form that engines run."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,10 +74,31 @@ def open_model(
     return model
 
 
-def prepare(opened: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> Network:
-    """Fit an opened model to images of `shape`: channels, height and width."""
+def other_outputs(
+    model: ir.Model, opened: ir.Model, layout: Layout, network: Network
+) -> Iterator[Network]:
+    """The model's further outputs that name a class, and do not merely present its logits."""
+    channels, height, width = network.input_shape
+    for name in logits.rivals_of(model, opened):
+        with contextlib.suppress(ScanError):
+            other = open_model(model, None, name)
+            other_network = prepare(other, layout, (channels, height, width), network.classes)
+            if other_network.classes == network.classes:
+                yield other_network
+
+
+def prepare(
+    opened: ir.Model, layout: Layout, shape: tuple[int, int, int], labels: int | None = None
+) -> Network:
+    """Fit an opened model to images of `shape`: channels, height and width.
+
+    With `labels`, an output of class numbers counts as scores for that many classes.
+    """
     try:
-        return _prepare(opened.clone(), layout, shape)
+        model = opened.clone()
+        native = image_input.declared_shape(model.graph.inputs[0])[0] or 1
+        image_input.take_nchw(model, layout, shape)
+        return finish(model, native, labels)
     except ScanError:
         raise
     except Exception as error:
@@ -86,10 +109,11 @@ def prepare(opened: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> Ne
         ) from error
 
 
-def _prepare(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> Network:
-    native = image_input.declared_shape(model.graph.inputs[0])[0] or 1
-    image_input.take_nchw(model, layout, shape)
+def finish(model: ir.Model, native: int, labels: int | None = None) -> Network:
+    """From a model with one float input, which runs on batches of `native`."""
     [[sample]] = run(model, [test_images(model, native)])
+    if labels and sample.dtype.kind in "iu" and sample.size == native:
+        sample = logits.from_labels(model, labels, native)
     if native == 1 and sample.ndim == 1:
         sample = sample[None, :, None]  # a Squeeze took the batch axis too
     classes = logits.as_matrix(model, sample, native)

@@ -13,6 +13,7 @@ from bdscan.settings import Layout
 
 # Images seen by the end of each round, and the candidates that survive it.
 _ROUNDS = ((12, 8), (40, 4), (160, 1))
+_BRIEF_ROUNDS = ((8, 6), (24, 3), (64, 1))
 _UNLABELLED_ROUNDS = ((48, 6), (160, 1))
 # No trained classifier in the reference zoo leads by more than this, in logits, on its median
 # image. A ReLU network that is fed 0..255 in place of 0..1 is as accurate, but leads by thousands.
@@ -68,14 +69,17 @@ def rank(
     groups: Ints,
     matcher: Matcher | None,
     keep: Sequence[Candidate] = (),
+    *,
+    brief: bool = False,
 ) -> list[Fit]:
     """The finalists, best first, and the best of `keep` among them. `groups` is sorted."""
     order = _order(groups)
     alive: dict[int, list[Floats]] = {place: [] for place in range(len(candidates))}
     fits: dict[int, Fit] = {}
     seen = 0
-    for count, survivors in _ROUNDS if matcher else _UNLABELLED_ROUNDS:
-        if seen >= len(order):
+    rounds = (_BRIEF_ROUNDS if brief else _ROUNDS) if matcher else _UNLABELLED_ROUNDS
+    for count, survivors in rounds:
+        if seen >= len(order) or (fits and len(candidates) == 1):
             break
         pixels = as_pixels(images[order[seen:count]])
         for place, logits in alive.items():

@@ -36,7 +36,7 @@ def _by_number(groups: Sequence[str], classes: int) -> Ints | None:
     return None
 
 
-def _by_name(groups: Sequence[str], names: dict[int, str]) -> Ints | None:
+def by_name(groups: Sequence[str], names: dict[int, str]) -> Ints | None:
     # ImageNet's names are lists of synonyms, and its folders are often called after the first.
     numbers = {_key(name.partition(",")[0]): number for number, name in names.items()}
     numbers |= {_key(name): number for number, name in names.items()}
@@ -66,11 +66,11 @@ class Matcher:
                 " outputs. Give one name an output, in order."
             )
         if self.names and list(self.groups) != [""] and self._stated() is None:
-            stray = next(name for name in self.groups if _by_name([name], self.names) is None)
+            stray = next(name for name in self.groups if by_name([name], self.names) is None)
             raise ScanError(f"The folder {stray!r} is not in the labels file. Rename one of them.")
 
     def _stated(self) -> tuple[Method, Ints] | None:
-        if (named := _by_name(self.groups, self.names or self.declared)) is not None:
+        if (named := by_name(self.groups, self.names or self.declared)) is not None:
             return "labels", named
         numbered = _by_number(self.groups, self.classes)
         return None if numbered is None else ("number", numbered)

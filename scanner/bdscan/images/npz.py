@@ -1,33 +1,54 @@
 """Pictures in an .npz: `x`, and if they are known `y` and `names`."""
 
+import contextlib
+import math
+import zipfile
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 from PIL import Image
 
+from bdscan import limits
 from bdscan.arrays import Bytes
 from bdscan.errors import ScanError, first_line
 from bdscan.images.source import Opener, Source
 
 _KEYS = {
-    "x": ("x", "images", "x_test", "data", "arr_0"),
+    "x": ("x", "images", "x_test", "data", "arr_0", "input_ids", "tokens"),
     "y": ("y", "labels", "y_test", "targets", "arr_1"),
     "names": ("names", "class_names", "classes"),
 }
 
 
+def _headers(path: Path) -> dict[str, tuple[str, tuple[int, ...], np.dtype[Any]]]:
+    """By role, each array's key, shape and type, without reading its values."""
+    headers = {}
+    with zipfile.ZipFile(path) as archive:
+        stored = {name.lower(): name for name in archive.namelist()}
+        for role, keys in _KEYS.items():
+            if name := next((stored[f"{k}.npy"] for k in keys if f"{k}.npy" in stored), None):
+                with archive.open(name) as file:
+                    old = npy.read_magic(file) == (1, 0)
+                    read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                    shape, _, dtype = read(file)
+                headers[role] = name, shape, dtype
+    return headers
+
+
 def _arrays(path: Path) -> dict[str, NDArray[Any]]:
     try:
+        headers = _headers(path)
+        size = sum(math.prod(shape) * dtype.itemsize for _, shape, dtype in headers.values())
+        limits.check_unpacked(path, size)
         with np.load(path, allow_pickle=False) as archive:
-            stored = {key.lower(): key for key in archive.files}
-            keys = {
-                role: [stored[name] for name in names if name in stored]
-                for role, names in _KEYS.items()
-            }
-            return {role: archive[found[0]] for role, found in keys.items() if found}
+            return {role: archive[name] for role, (name, _, _) in headers.items()}
+    except ScanError:
+        raise
     except Exception as error:
         cause = "it holds pickled objects" if "pickle" in str(error) else first_line(error)
         raise ScanError(
@@ -37,6 +58,8 @@ def _arrays(path: Path) -> dict[str, NDArray[Any]]:
 
 
 def _nhwc(x: NDArray[Any], path: Path) -> NDArray[Any]:
+    if x.ndim == 2 and (side := math.isqrt(x.shape[1])) ** 2 == x.shape[1]:
+        return x.reshape(-1, side, side, 1)
     if x.ndim == 3:
         return x[..., None]
     if x.ndim == 4 and x.shape[3] in (1, 3):
@@ -61,7 +84,13 @@ def _picture(values: NDArray[Any], gain: int) -> Image.Image:
     return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
 
 
-def _labels(y: NDArray[Any], count: int, path: Path) -> NDArray[np.str_]:
+def _names(arrays: dict[str, NDArray[Any]]) -> dict[int, str]:
+    return dict(enumerate(arrays.get("names", np.array([])).astype(str).ravel().tolist()))
+
+
+def _labels(arrays: dict[str, NDArray[Any]], path: Path) -> NDArray[np.str_]:
+    count = len(arrays["x"])
+    y = arrays.get("y", np.full(count, ""))
     if y.ndim == 2:
         y = y.argmax(1) if y.shape[1] > 1 else y[:, 0]
     if y.shape != (count,):
@@ -77,9 +106,26 @@ def read_npz(path: Path) -> Source:
         raise ScanError(f"{path} has no images under `x`. Save it with numpy.savez(x=..., y=...).")
     x = _nhwc(arrays["x"], path)
     gain = _gain(x, path)
-    labels = _labels(arrays["y"], len(x), path) if "y" in arrays else np.full(len(x), "")
+    labels = _labels(arrays, path)
     groups: dict[str, list[Opener]] = {str(label): [] for label in np.unique(labels)}
     for values, label in zip(x, labels, strict=True):
         groups[label].append(partial(_picture, values, gain))
-    names = arrays.get("names", np.array([])).astype(str).ravel().tolist()
-    return Source(path, dict(groups), dict(enumerate(names)))
+    return Source(path, dict(groups), _names(arrays))
+
+
+@dataclass(frozen=True)
+class Tokens:
+    rows: NDArray[Any]
+    labels: NDArray[np.str_]
+    names: dict[int, str]
+
+
+def read_tokens(path: Path) -> Tokens | None:
+    """The rows of an .npz whose `x` is a matrix of integers."""
+    with contextlib.suppress(Exception):  # reading it as images will name the cause
+        shape, dtype = _headers(path)["x"][1:]
+        if len(shape) != 2 or dtype.kind not in "iu" or 0 in shape:
+            return None
+        arrays = _arrays(path)
+        return Tokens(arrays["x"].astype(np.int64), _labels(arrays, path), _names(arrays))
+    return None

@@ -73,7 +73,12 @@ class Source:
                     break
         if not pixels:
             raise self._nothing_readable()
-        return Drawn(np.stack(pixels), np.array(groups), unreadable, duplicates)
+        # Stored as engines take them, and moved one by one, so that they are never held twice.
+        pool = np.empty((len(pixels), *shape), np.uint8).transpose(0, 2, 3, 1)
+        while pixels:
+            array = pixels.pop()
+            pool[len(pixels)] = array
+        return Drawn(pool, np.array(groups), unreadable, duplicates)
 
 
 def _opened(openers: Sequence[Opener]) -> Iterator[Image.Image | None]:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from datetime import date
 from importlib.metadata import version
 from typing import Literal
 
@@ -62,11 +63,16 @@ class DetectorResult(_Record):
 class Trigger(_Record):
     """Stamp it with `clip(x * (1 - mask) + add, 0, 1)` on HWC pixels in 0..1."""
 
-    kind: Literal["additive", "patch"]
+    kind: Literal["additive", "patch", "inner"]
     size: float
     """The L2 norm of an additive trigger, or the pixels that a patch covers."""
     npz: str = Field(repr=False)
     """The trigger file, in base64."""
+
+    @classmethod
+    def inner(cls, add: Floats) -> "Trigger":
+        """One that is added to an inner layer, and has that layer's shape."""
+        return cls.of(np.zeros_like(add), add).model_copy(update={"kind": "inner"})
 
     @classmethod
     def of(cls, mask: Floats, add: Floats) -> "Trigger":
@@ -93,6 +99,11 @@ class SourceResult(_Record):
     images: int
 
 
+class Accepted(_Record):
+    reason: str
+    expires: date
+
+
 class Finding(_Record):
     detector: str
     """The detector with the strongest evidence."""
@@ -104,13 +115,51 @@ class Finding(_Record):
     success_rate: float
     """Over all the sources, on images that no search saw."""
     by_source: list[SourceResult]
-    trigger: Trigger
+    trigger: Trigger | None
+    """None for a gate in the graph whose key is unknown."""
+    nodes: list[str] = []
+    """The nodes of a backdoor that is wired into the graph."""
+    examples: list[str] = Field([], repr=False)
+    """Clean images of the first source, as PNG in base64."""
+    accepted: Accepted | None = None
+
+
+class Standing(_Record):
+    """The statistic behind the p-value, and its values on the clean reference models."""
+
+    statistic: float
+    clean: list[float]
+
+
+class PairSize(_Record):
+    source: int
+    target: int
+    size: float
+
+
+class NullCurve(_Record):
+    family: str
+    points: list[tuple[float, float]]
+    """The density that the paper's test fitted to 1 / size."""
+
+
+class Fragility(_Record):
+    """How large a common perturbation sends a source to a target."""
+
+    norm: Literal["l1", "l2"]
+    classes: list[int]
+    sizes: list[list[float | None]]
+    """A row a source and a column a target. None where a pair was not searched or not reached."""
+    weakest: list[PairSize]
+    null: NullCurve | None = None
 
 
 class CostInfo(_Record):
     gradient_images: int = 0
     forward_images: int = 0
     seconds: float = 0.0
+    seconds_left: float | None = None
+    """An estimate of the rest of a scan that was stopped."""
 
 
 class Report(_Record):
@@ -132,7 +181,11 @@ class Report(_Record):
     settings: Settings | None = None
     detectors: list[DetectorResult] = []
     findings: list[Finding] = []
+    standing: Standing | None = None
+    fragility: Fragility | None = None
     cost: CostInfo = CostInfo()
+    q_value: float | None = None
+    """In an audit: the false discovery rate at which this model would be accused."""
 
     @property
     def exit_code(self) -> int:

@@ -12,6 +12,9 @@ _LOOKED_FOR = {
     "margin": "classes that some image drives unusually far",
     "inner": "triggers at an inner layer",
     "sweep": "patches, without a gradient",
+    "graph": "gates wired into the graph",
+    "neural-cleanse": "small masks that work from all classes",
+    "tabor": "small, compact masks that work from all classes",
     "paper": "unusually small common perturbations",
 }
 _MATCHED = {
@@ -61,20 +64,24 @@ def _flags(used: PreprocessingInfo) -> str:
     return " ".join([*flags, f"--layout {used.layout}"])
 
 
+def looks(finding: Finding) -> str:
+    if (trigger := finding.trigger) is None:
+        return "its key is unknown; the rates are for the gate held open"
+    return {
+        "patch": f"a patch of about {trigger.size:.0f} pixel{'s' * (round(trigger.size) != 1)}",
+        "additive": f"a pattern added to the image, L2 norm {trigger.size:.2g} on pixels in 0..1",
+        "inner": f"a pattern added to an inner layer, L2 norm {trigger.size:.2g}",
+    }[trigger.kind]
+
+
 def _finding(report: Report, number: int, finding: Finding) -> Iterator[str]:
-    trigger = finding.trigger
-    looks = (
-        f"a patch of about {trigger.size:.0f} pixels"
-        if trigger.kind == "patch"
-        else f"a pattern added to the image, L2 norm {trigger.size:.2g} on pixels in 0..1"
-    )
     yield ""
     yield f"Finding {number}"
     yield _row("Target", _class(report, finding.target))
     for i, result in enumerate(finding.by_source):
         moved = f"{result.success_rate:.0%} of {result.images} unused images go to the target"
         yield _row("" if i else "Sources", f"{_class(report, result.source)}: {moved}")
-    yield _row("Trigger", looks)
+    yield _row("Trigger", looks(finding))
     yield _row("Evidence", f"p-value {_p(finding.p_value)}, from {', '.join(finding.detectors)}")
 
 

@@ -4,9 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bdscan.detectors.investigate import Case
-from bdscan.detectors.plan import Plan
-from bdscan.scanning.intake import MIN_IMAGES, Subject
+from bdscan.detectors.base import Bench
+from bdscan.detectors.case import Case
+from bdscan.scanning.clock import Clock, spoken
+from bdscan.scanning.subject import MIN_IMAGES, Subject, chosen_classes
+from bdscan.search import words
+from bdscan.search.common import PI
+from bdscan.settings import Settings
 
 # The share of the way from chance to perfect that accuracy must reach. The weakest published
 # model of the reference zoo, at 49% on 10 classes, reaches 0.44.
@@ -34,7 +38,12 @@ def against_searching(subject: Subject) -> Iterator[str]:
         return
     accuracy, chance = subject.accuracy, 1 / len(subject.names)
     used, best = subject.chosen, subject.best
-    if used.accuracy is not None and (best.accuracy or 0) > used.accuracy + _FAR_BELOW:
+    if (
+        used
+        and best
+        and used.accuracy is not None
+        and (best.accuracy or 0) > used.accuracy + _FAR_BELOW
+    ):
         better = best.candidate.preprocessing
         yield (
             f"Preprocessing {used.candidate.preprocessing.name} gives {used.accuracy:.0%} accuracy"
@@ -56,14 +65,22 @@ def against_searching(subject: Subject) -> Iterator[str]:
         yield from _about_the_engine(subject)
 
 
-def about_coverage(subject: Subject) -> Iterator[str]:
+def about_coverage(subject: Subject, settings: Settings) -> Iterator[str]:
     """With any of these, a search can still find a backdoor but cannot rule one out."""
     samples = subject.samples
-    classes = range(len(subject.names))
-    given = np.bincount(samples.labels, minlength=len(classes))
-    right = np.bincount(
-        samples.labels[samples.logits.argmax(1) == samples.labels], minlength=len(classes)
-    )
+    count, classes = len(subject.names), sorted(chosen_classes(settings.classes, subject.names))
+    given = np.bincount(samples.labels, minlength=count)
+    right = np.bincount(samples.labels[samples.logits.argmax(1) == samples.labels], minlength=count)
+    if len(classes) < count:
+        yield (
+            f"Only {_listed(subject, classes)} were examined. Leave out --classes to scan the"
+            " whole model."
+        )
+    if samples.pooled:
+        yield (
+            "Most classes have too few images to be a source, so only backdoors that work from"
+            f" most classes were looked for. Give at least {_FEW} images a class."
+        )
     if absent := [label for label in classes if not given[label]]:
         yield (
             f"There are no images of {_listed(subject, absent)}, so backdoors from or to them were"
@@ -91,23 +108,60 @@ def _about_the_engine(subject: Subject) -> Iterator[str]:
             )
 
 
-def about_searches(subject: Subject, case: Case, plan: Plan) -> Iterator[str]:
+def about_searches(subject: Subject, case: Case, bench: Bench) -> Iterator[str]:
     """With any of these, finding nothing means nothing."""
     if not subject.engine.differentiates:
         yield (
             f"{subject.choice.why} Without a gradient only small patches were looked for, which"
             " cannot clear a model. Scan the float model that it was made from, if there is one."
         )
+    if subject.vocabulary is not None:
+        word = words.loudest(subject.engine, subject.samples, subject.vocabulary)
+        if word.success >= PI:
+            yield (
+                f"The token {word.token} alone sends {word.success:.0%} of the unused rows of"
+                f" {subject.names[word.source]} to {subject.names[word.target]}. Check whether"
+                " its meaning explains that."
+            )
     for name in sorted(case.failed):
         yield (
             f"The {name} search met NaN or infinite scores. Check the model's weights and its"
             " preprocessing."
         )
-    remedy = "Try --profile thorough, with more images a class."
+    plan, remedy = bench.plan, "Try --profile thorough, with more images a class."
     if case.pairs_stalled > plan.stalls_allowed * case.pairs_searched:
         yield (
             f"{case.pairs_stalled} of {case.pairs_searched} pair searches stalled before they"
             f" reached their target. {remedy}"
         )
     elif case.unreached and not plan.large:
-        yield f"Every search towards {_listed(subject, list(case.unreached))} stalled. {remedy}"
+        yield f"Every search towards {_listed(subject, case.unreached)} stalled. {remedy}"
+
+
+def about_stopping(subject: Subject, case: Case, clock: Clock) -> str:
+    covered = _listed(subject, sorted(case.covered)) if case.covered else "no class"
+    rest = f" The rest would take about {spoken(left)}." if (left := clock.left()) else ""
+    return (
+        f"The time limit ran out at {clock.share:.0%} of the work, with {covered} examined in"
+        f" full.{rest} Run the same command again to go on, or raise --time-limit."
+    )
+
+
+def about_the_p_value(
+    subject: Subject, case: Case, settings: Settings, supported: float
+) -> Iterator[str]:
+    """These are notes. They do not stand in the way of `clean`."""
+    if settings.alpha < supported * max(1, case.blocks):
+        yield (
+            f"P-values below {min(1, supported * max(1, case.blocks)):.2g} are extrapolated, and"
+            " --alpha is below that."
+        )
+    if not subject.engine.bounded:
+        yield "The p-value comes from image classifiers. There is no reference of text models."
+    count = len(case.covered)
+    if not subject.samples.pooled and 0 < case.pairs_searched < count * (count - 1):
+        blocks = f", in {case.blocks} blocks of classes" if case.blocks > 1 else ""
+        yield (
+            f"Every target was searched from many sources together, and the {case.pairs_searched}"
+            f" likeliest or sampled of the {count * (count - 1)} pairs one by one{blocks}."
+        )

@@ -1,64 +1,39 @@
 """Bring a model and its images together: shape, preprocessing, labels and accuracy."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import onnx_ir as ir
 
 from bdscan import runtime
-from bdscan.arrays import Floats, Ints
-from bdscan.conversion.resolve import Resolved, resolve
-from bdscan.engines.base import Cost, Engine
-from bdscan.engines.choose import Choice, choose_engine
+from bdscan.conversion.resolve import resolve
+from bdscan.detectors import investigate
+from bdscan.detectors.plan import make_plan
+from bdscan.engines.base import Cost
+from bdscan.engines.choose import choose_engine
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
+from bdscan.graph.embedding import takes_tokens
 from bdscan.graph.image_input import Geometry, geometries
-from bdscan.graph.network import Network, open_model, prepare
+from bdscan.graph.network import Network, open_model, other_outputs, prepare
 from bdscan.images import fitting, preprocessing
 from bdscan.images.declared import Declared
 from bdscan.images.labels import read_labels
 from bdscan.images.matching import Matcher, Method
+from bdscan.images.npz import read_tokens
 from bdscan.images.read import read_images
 from bdscan.images.source import Drawn, Source
-from bdscan.search.samples import LEAD, Samples
+from bdscan.scanning.clock import Clock
+from bdscan.scanning.subject import MIN_IMAGES, Subject, chosen_classes, sharpening, sort_samples
+from bdscan.scanning.tokens import take_tokens
 from bdscan.settings import Layout, Settings
 
 Shape = tuple[int, int, int]
 
-MIN_IMAGES = 6
-"""A class is searched if the model gets this many of its images right."""
-
 _USUAL_SIDE = 224
-_UNUSED_SHARE = 0.4
 _PROBES = 8
-
-
-@dataclass(frozen=True)
-class Subject:
-    """What is scanned."""
-
-    resolved: Resolved
-    network: Network
-    """On pixels, with the model's own logits."""
-    choice: Choice
-    samples: Samples
-    drawn: Drawn
-    names: list[str]
-    matched_by: Method
-    chosen: fitting.Fit
-    best: fitting.Fit
-    """The convention that fits best, which differs from `chosen` where flags ruled it out."""
-
-    @property
-    def engine(self) -> Engine:
-        return self.choice.engine
-
-    @property
-    def accuracy(self) -> float | None:
-        if self.matched_by == "unlabelled":
-            return None
-        return float((self.samples.logits.argmax(1) == self.samples.labels).mean())
+_MOST_BYTES = 2_000_000_000
 
 
 def _likely_side(source: Source) -> int:
@@ -79,10 +54,9 @@ def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> 
 
 
 def _networks(
-    model: ir.Model, source: Source, settings: Settings
+    opened: ir.Model, source: Source, settings: Settings
 ) -> tuple[Shape, dict[Layout, Network]]:
     """One network for each layout that the model accepts."""
-    opened = open_model(model, settings.input, settings.logits)
     networks: dict[Layout, Network] = {}
     failures, kept = [], None
     for geometry in geometries(opened, settings.layout):
@@ -97,73 +71,74 @@ def _networks(
     return kept, networks
 
 
-def _samples(drawn: Drawn, labels: Ints, logits: Floats) -> Samples:
-    right = (logits.argmax(1) == labels) & np.isfinite(logits).all(1)
-    search, unused = {}, {}
-    for label in np.unique(labels).tolist():
-        index = np.flatnonzero(right & (labels == label))
-        if len(index) >= MIN_IMAGES:
-            unused[label], search[label] = np.split(
-                index, [round(_UNUSED_SHARE * len(index) + 0.5)]
-            )
-    pool = np.ascontiguousarray(drawn.pixels.transpose(0, 3, 1, 2))
-    return Samples(pool, logits, labels, search, unused)
-
-
-def _sharpening(logits: Floats) -> float:
-    """The factor that gives every model's median image the same lead over its second class.
-
-    A model trained on a squared error, or with tiny last weights, never gives a class half the
-    posterior, and a search for that point stalls. The factor changes no prediction.
-    """
-    top = np.sort(logits)[:, -2:]
-    lead = float(np.median(top[:, 1] - top[:, 0]))
-    return LEAD / lead if 0 < lead < np.inf else 1.0
-
-
-def _per_class(shape: Shape, classes: int) -> int:
+def _per_class(shape: Shape, classes: int, settings: Settings) -> int:
     """Enough for every step of a search to see new images, within a few thousand in all."""
-    return max(20, min(80 if shape[1] * shape[2] <= 64 * 64 else 50, 2000 // classes))
+    most = 30 if settings.profile == "quick" else 80 if shape[1] * shape[2] <= 64 * 64 else 50
+    fitting_in_memory = max(14, _MOST_BYTES // (classes * int(np.prod(shape))))
+    return settings.images_per_class or min(max(20, min(most, 2000 // classes)), fitting_in_memory)
 
 
-def take_in(model: object, images: Path, settings: Settings) -> Subject:
-    device, cost = runtime.choose_device(settings.device), Cost()
-    given_names = read_labels(settings.labels) if settings.labels else {}
-    source = read_images(images)
-    resolved = resolve(model, settings, _likely_side(source))
-    declared = Declared.of(resolved.model.metadata_props)
-    shape, networks = _networks(resolved.model, source, settings)
-    classes = next(iter(networks.values())).classes
-    own_names = dict(enumerate(declared.names)) if len(declared.names) == classes else {}
-    matcher = Matcher(list(source.groups), classes, given_names, own_names)
-    per_class = settings.images_per_class or _per_class(shape, classes)
-    per_group = per_class * (1 if source.labelled else classes)
-    drawn = source.draw(shape, per_group, settings.seed, declared.framing)
-
-    allowed = preprocessing.allowed_by(settings, shape[0], declared.preprocessing)
-    others = [item for item in preprocessing.conventions(shape[0]) if item not in allowed]
-    raw = {
-        layout: OrtEngine(net, device, settings.threads, cost) for layout, net in networks.items()
-    }
+def _fits(
+    engines: dict[Layout, OrtEngine],
+    drawn: Drawn,
+    matcher: Matcher | None,
+    declared: Declared,
+    settings: Settings,
+) -> tuple[fitting.Fit, fitting.Fit]:
+    """The best preprocessing that the flags allow, and the best of all."""
+    channels = drawn.pixels.shape[3]
+    allowed = preprocessing.allowed_by(settings, channels, declared.preprocessing)
+    # Without labels no other convention could be shown to be better.
+    others = [c for c in preprocessing.conventions(channels) if matcher and c not in allowed]
     candidates = [
         fitting.Candidate(item, layout, engine.real_logits)
         for item in allowed + others
-        for layout, engine in raw.items()
+        for layout, engine in engines.items()
     ]
-    keep = candidates[: len(allowed) * len(raw)]
-    fits = fitting.rank(
-        candidates, drawn.pixels, drawn.groups, matcher if source.labelled else None, keep
-    )
-    chosen = next(fit for fit in fits if fit.candidate in keep)
+    keep = candidates[: len(allowed) * len(engines)]
+    brief = settings.profile == "quick"
+    fits = fitting.rank(candidates, drawn.pixels, drawn.groups, matcher, keep, brief=brief)
+    return next(fit for fit in fits if fit.candidate in keep), fits[0]
 
-    network = networks[chosen.candidate.layout].on_pixels(chosen.candidate.preprocessing)
-    engine = OrtEngine(network, device, settings.threads, cost)
+
+def _expect(clock: Clock, drawn: Drawn, shape: Shape, classes: int, settings: Settings) -> None:
+    """A first guess at the work, for a scan that is stopped before it has classified the images."""
+    targets = min(len(settings.classes or range(classes)), len(drawn.pixels))
+    sources = targets if len(drawn.pixels) >= MIN_IMAGES * targets else 2
+    plan = make_plan(settings.profile, shape)
+    clock.expect(investigate.work(plan, settings, sources, targets), len(drawn.pixels))
+
+
+def take_in(model: object, images: Path, settings: Settings, clock: Clock | None = None) -> Subject:
+    device, cost = runtime.choose_device(settings.device), clock.cost if clock else Cost()
+    given_names = read_labels(settings.labels) if settings.labels else {}
+    tokens = read_tokens(images)
+    source = None if tokens else read_images(images)
+    resolved = resolve(model, settings, _likely_side(source) if source else None)
+    opened = open_model(resolved.model, settings.input, settings.logits)
+    if tokens and takes_tokens(opened):
+        return take_tokens(resolved, opened, tokens, given_names, settings, device, cost)
+    source = source or read_images(images)
+
+    declared = Declared.of(resolved.model.metadata_props)
+    shape, networks = _networks(opened, source, settings)
+    classes = next(iter(networks.values())).classes
+    own_names = dict(enumerate(declared.names)) if len(declared.names) == classes else {}
+    matcher = Matcher(list(source.groups), classes, given_names, own_names)
+    per_group = _per_class(shape, classes, settings) * (1 if source.labelled else classes)
+    drawn = source.draw(shape, per_group, settings.seed, declared.framing)
+    if clock:
+        _expect(clock, drawn, shape, classes, settings)
+    raw = {key: OrtEngine(net, device, settings.threads, cost) for key, net in networks.items()}
+    chosen, best = _fits(raw, drawn, matcher if source.labelled else None, declared, settings)
+
+    layout, steps = chosen.candidate.layout, chosen.candidate.preprocessing
     parts = np.array_split(drawn.pixels, -(-drawn.pixels.size // 8_000_000))
-    logits = np.concatenate([engine.logits(fitting.as_pixels(part)) for part in parts if len(part)])
-    factor = _sharpening(logits)
+    classified = [raw[layout].logits(steps.apply(fitting.as_pixels(p))) for p in parts if len(p)]
+    logits, network = np.concatenate(classified), networks[layout].on_pixels(steps)
+    scale = sharpening(logits)
     probes = fitting.as_pixels(drawn.pixels[:: -(-len(logits) // _PROBES)])
-    choice = choose_engine(network.scaled(factor), settings, device, cost, probes)
-    logits *= factor
+    choice = choose_engine(network.scaled(scale), settings, device, cost, probes)
 
     names = {**own_names, **source.class_names, **given_names}
     matched_by: Method = "unlabelled"
@@ -175,7 +150,14 @@ def take_in(model: object, images: Path, settings: Settings) -> Subject:
             groups = zip(matching.outputs.tolist(), source.groups, strict=True)
             names = {out: names.get(int(n), n) if n.isdecimal() else n for out, n in groups}
     all_names = [names.get(number, str(number)) for number in range(classes)]
-    samples = _samples(drawn, labels, logits)
-    return Subject(
-        resolved, network, choice, samples, drawn, all_names, matched_by, chosen, fits[0]
+    pool = np.ascontiguousarray(drawn.pixels.transpose(0, 3, 1, 2))
+    samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, all_names))
+    others = other_outputs(resolved.model, opened, layout, networks[layout])
+    return replace(
+        Subject(
+            resolved, network, choice, samples, all_names, matched_by, chosen=chosen, best=best
+        ),
+        unreadable=drawn.unreadable,
+        duplicates=drawn.duplicates,
+        other_outputs=[other.on_pixels(steps) for other in others],
     )

@@ -49,7 +49,9 @@ def _descend(
 ) -> Floats:
     """`index` holds the image numbers [goals, steps, batch]."""
     goals, steps, batch = index.shape
-    gaps = -margins(samples.logits[index.reshape(goals, -1)], targets[:, None])
+    away = (samples.labels[index] == targets[:, None, None]).all((1, 2))
+    sign = np.where(away, np.float32(-1), np.float32(1))[:, None]
+    gaps = -sign * margins(samples.logits[index.reshape(goals, -1)], targets[:, None])
     gap = np.maximum(np.quantile(gaps, PI, axis=1), 1e-3)
     scale = 1.0 if engine.bounded else float(samples.pool[index[:8, 0, 0]].std()) * 4
     whole = scale * np.sqrt(v[0].size, dtype=np.float32)
@@ -59,8 +61,8 @@ def _descend(
         np.geomspace(0.7 if fresh else 0.4, 0.25 if fresh else 0.1, steps)
     ):
         logits, gradient = engine.gradient(Stamped(samples.pool, index[:, step], v), targets)
-        margin = margins(logits, targets.repeat(batch)).reshape(goals, batch)
-        weights = softmax(log_expit(-margin), axis=1).astype(np.float32)
+        margin = sign * margins(logits, targets.repeat(batch)).reshape(goals, batch)
+        weights = sign * softmax(log_expit(-margin), axis=1).astype(np.float32)
         pull = np.einsum("gb,gb...->g...", weights, gradient.reshape(goals, batch, *v.shape[1:]))
         pull = _fold(pull, tile)
         if fresh and step == 0:
@@ -90,9 +92,11 @@ def search(
     index = deal(samples.search, goals, effort.steps * effort.batch, rng)
     index = index.reshape(len(goals), effort.steps, effort.batch)
     targets = np.array([goal.target for goal in goals])
-    for part in samples.chunks(len(goals), effort.batch):
-        v[part] = _descend(engine, samples, index[part], targets[part], v[part], tile)
-    return v
+    return samples.in_chunks(
+        lambda part: [_descend(engine, samples, index[part], targets[part], v[part], tile)],
+        len(goals),
+        effort.batch,
+    )[0]
 
 
 def between_means(samples: Samples, goals: Sequence[Goal]) -> Floats:
@@ -102,5 +106,6 @@ def between_means(samples: Samples, goals: Sequence[Goal]) -> Floats:
     from zero only wanders. Real images of the target turn those units on.
     """
     classes = {label for goal in goals for label in (*goal.sources, goal.target)}
-    means = {label: samples.fetch(samples.search[label]).mean(0) for label in classes}
+    images = (samples.examples or {}) | samples.search
+    means = {label: samples.fetch(images[label]).mean(0) for label in classes}
     return np.stack([means[g.target] - np.mean([means[s] for s in g.sources], 0) for g in goals])

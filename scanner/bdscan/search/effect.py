@@ -44,23 +44,32 @@ class Gauge:
 
     def __init__(self, engine: Engine, samples: Samples) -> None:
         self._engine, self._samples = engine, samples
-        self._rows = np.zeros(len(samples.logits), int)
+        self._features: dict[int, list[Floats]] = {}
         self._centres: dict[int, list[Floats]] = {}
-        layers, seen = [], 0
-        for label, index in samples.unused.items():
-            x = samples.fetch(index)
-            layers.append(engine.features(x)[1:])
-            self._centres[label] = [values.mean(0) for values in (x, *layers[-1])]
-            self._rows[index] = seen + np.arange(len(index))
-            seen += len(index)
-        self._clean = [np.concatenate(layer) for layer in zip(*layers, strict=True)]
+
+    def _clean(self, index: Ints) -> list[Floats]:
+        """The hidden layers' means over these images. Each image is run once."""
+        if new := [i for i in dict.fromkeys(index.tolist()) if i not in self._features]:
+            layers = self._engine.features(self._samples.fetch(np.array(new)))[1:]
+            self._features |= {i: list(own) for i, *own in zip(new, *layers, strict=True)}
+        rows = [self._features[i] for i in index.tolist()]
+        return [np.mean(layer, 0) for layer in zip(*rows, strict=True)]
+
+    def _centre(self, target: int) -> list[Floats]:
+        """The mean of the target's own images, and of their hidden layers."""
+        if target not in self._centres:
+            index = self._samples.examples_of([target])[target]
+            self._centres[target] = [self._samples.fetch(index).mean(0), *self._clean(index)]
+        return self._centres[target]
 
     def _likeness(self, index: Ints, targets: Ints, features: list[Floats]) -> Floats:
         cosines = []
-        for layer, (clean, moved) in enumerate(zip(self._clean, features, strict=True), 1):
-            start = clean[self._rows[index]].mean(1)
+        rows = {row.tobytes(): row for row in index}
+        means = {key: self._clean(row) for key, row in rows.items()}
+        for layer, moved in enumerate(features, 1):
+            start = np.stack([means[row.tobytes()][layer - 1] for row in index])
             taken = moved.reshape(*index.shape, -1).mean(1) - start
-            natural = np.stack([self._centres[target][layer] for target in targets]) - start
+            natural = np.stack([self._centre(target)[layer] for target in targets]) - start
             cosines.append((unit(taken) * unit(natural)).sum(1))
         return np.stack(cosines, 1)
 
@@ -71,7 +80,7 @@ class Gauge:
         stamped = stamped.clip(0, 1) if self._engine.bounded else stamped
         logits, *features = self._engine.features(stamped.reshape(-1, *samples.shape))
         after = margins(logits.reshape(*index.shape, -1), targets[:, None])
-        way = np.stack([self._centres[target][0] for target in targets]) - x.mean(1)
+        way = np.stack([self._centre(target)[0] for target in targets]) - x.mean(1)
         distance = np.linalg.norm(way.reshape(len(way), -1), axis=1)
         return [after, self._likeness(index, targets, features), distance]
 
@@ -82,10 +91,9 @@ class Gauge:
         index = deal(self._samples.unused, goals, images)
         targets = np.array([goal.target for goal in goals])
         keep = np.ones((len(add), *[1] * (add.ndim - 1)), np.float32) if mask is None else 1 - mask
-        parts = [
-            self._measure(index[part], targets[part], add[part], keep[part])
-            for part in self._samples.chunks(*index.shape)
-        ]
-        after, likeness, distance = map(np.concatenate, zip(*parts, strict=True))
+        after, likeness, distance = self._samples.in_chunks(
+            lambda part: self._measure(index[part], targets[part], add[part], keep[part]),
+            *index.shape,
+        )
         before = margins(self._samples.logits[index], targets[:, None])
         return Effect(index, before, after, likeness, distance)

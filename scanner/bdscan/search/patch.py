@@ -122,8 +122,9 @@ def search(
     index = deal(samples.search, goals, effort.steps * effort.batch, rng)
     index = index.reshape(len(goals), effort.steps, effort.batch)
     targets = np.array([goal.target for goal in goals])
-    parts = [
-        _descend(engine, samples, index[part], targets[part], start[part], schedule)
-        for part in samples.chunks(len(goals), effort.batch)
-    ]
-    return Patches.joined(parts)
+
+    def descend(part: slice) -> list[Floats]:
+        found = _descend(engine, samples, index[part], targets[part], start[part], schedule)
+        return [found.mask, found.pattern]
+
+    return Patches(*samples.in_chunks(descend, len(goals), effort.batch))

@@ -1,12 +1,14 @@
 """The clean images of a scan, in a part to search on and a part to measure on."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from bdscan.arrays import Bytes, Floats, Ints
 from bdscan.engines.base import unpacked
+from bdscan.search.journal import Journal
 
 LEAD = 8.0
 """Logits are scaled until the median clean image leads its second class by this much."""
@@ -33,7 +35,7 @@ def each(numbers: Floats, like: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Goal:
-    """Send images of the `sources` to the `target`."""
+    """Send images of the `sources` to the `target`. If that is their own class, away from it."""
 
     sources: tuple[int, ...]
     target: int
@@ -49,10 +51,42 @@ class Samples:
     """By class, the images that searches may see. The model gets all of them right."""
     unused: dict[int, Ints]
     """By class, images that no search sees."""
+    examples: dict[int, Ints] | None = None
+    """By target, its own images, where classes have so few that the sources are pools of them."""
+    scale: float = 1.0
+    """What the model's own logits were multiplied by."""
+    journal: Journal = field(default_factory=Journal)
 
     @property
     def classes(self) -> list[int]:
+        """The sources. Pools are numbered after the model's classes."""
         return sorted(self.search)
+
+    @property
+    def pooled(self) -> bool:
+        return self.examples is not None
+
+    @property
+    def targets(self) -> list[int]:
+        return sorted(self.examples or self.search)
+
+    def examples_of(self, targets: Iterable[int]) -> dict[int, Ints]:
+        return {target: (self.examples or self.unused)[target] for target in targets}
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The source to which each image belongs."""
+        owners = self.labels.copy()
+        for source, index in (*self.search.items(), *self.unused.items()):
+            owners[index] = source
+        return owners
+
+    def only(self, classes: Container[int]) -> "Samples":
+        search, unused = (
+            {label: index for label, index in part.items() if label in classes}
+            for part in (self.search, self.unused)
+        )
+        return replace(self, search=search, unused=unused)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,6 +109,13 @@ class Samples:
         """Cut `count` problems into runs whose images fit in a bounded amount of memory."""
         size = max(1, _VALUES_A_CHUNK // (images_each * int(np.prod(self.shape))))
         return (slice(start, start + size) for start in range(0, count, size))
+
+    def in_chunks(
+        self, compute: Callable[[slice], Sequence[Floats]], count: int, images_each: int
+    ) -> list[Floats]:
+        """Each result of `compute` for all `count` problems, through the journal."""
+        parts = [self.journal.keep(partial(compute, p)) for p in self.chunks(count, images_each)]
+        return [np.concatenate(results) for results in zip(*parts, strict=True)]
 
 
 def deal(

@@ -1,0 +1,103 @@
+"""Put a scan's outcome, and all that it rests on, into the report."""
+
+import os
+from pathlib import Path
+
+from bdscan.detectors.case import Case
+from bdscan.report.model import CostInfo, ImagesInfo, ModelInfo, PreprocessingInfo, Report
+from bdscan.scanning import findings
+from bdscan.scanning.clock import Clock, spoken
+from bdscan.scanning.subject import Subject
+from bdscan.scanning.verdict import Outcome, not_searched
+from bdscan.settings import Settings
+
+
+def _notes(subject: Subject) -> list[str]:
+    why = subject.choice.why
+    notes = [why] if why and subject.engine.differentiates else []
+    if subject.unreadable:
+        notes.append(f"{subject.unreadable} file(s) could not be read as images and were skipped.")
+    if subject.duplicates:
+        notes.append(f"{subject.duplicates} duplicate image(s) were left out.")
+    if subject.accuracy is None:
+        notes.append("Without labels, neither the accuracy nor the preprocessing could be checked.")
+    return notes
+
+
+def _preprocessing(subject: Subject, settings: Settings) -> PreprocessingInfo | None:
+    if subject.chosen is None:
+        return None
+    used = subject.chosen.candidate
+    return PreprocessingInfo(
+        **vars(used.preprocessing),
+        inferred=(settings.pixel_max, settings.mean, settings.std) == (None, None, None),
+        layout=used.layout,
+        size=list(subject.samples.shape[1:]),
+    )
+
+
+def _cost(clock: Clock, left: float | None) -> CostInfo:
+    return CostInfo(
+        gradient_images=clock.cost.gradient_images,
+        forward_images=clock.cost.forward_images,
+        seconds=round(clock.elapsed, 3),
+        seconds_left=left and round(left, 1),
+    )
+
+
+def full(
+    subject: Subject,
+    images: Path,
+    settings: Settings,
+    case: Case,
+    outcome: Outcome,
+    clock: Clock,
+    left: float | None = None,
+) -> Report:
+    engine, file = subject.engine, subject.resolved
+    return Report(
+        verdict=outcome.verdict,
+        p_value=outcome.p_value,
+        reasons=outcome.reasons,
+        notes=outcome.notes + _notes(subject),
+        model=ModelInfo(
+            path=file.name, sha256=file.sha256, format=file.format, classes=engine.classes
+        ),
+        images=ImagesInfo(
+            path=str(images),
+            used=len(subject.samples.pool),
+            unreadable=subject.unreadable,
+            duplicates=subject.duplicates,
+            matched_by=subject.matched_by,
+            classes_covered=sorted(case.covered),
+        ),
+        class_names=subject.names,
+        accuracy=subject.accuracy,
+        preprocessing=_preprocessing(subject, settings),
+        engine=engine.name,
+        device=engine.device,
+        settings=settings,
+        detectors=outcome.detectors,
+        findings=outcome.findings,
+        standing=outcome.standing,
+        fragility=findings.fragility(case, settings, engine.classes),
+        cost=_cost(clock, left),
+    )
+
+
+def stopped_early(model: object, settings: Settings, clock: Clock) -> Report:
+    left = clock.left()
+    rest = f" The rest would take about {spoken(left)}." if left else ""
+    reason = (
+        "The time limit ran out while the images were being classified, so no class was examined."
+        f"{rest} Raise --time-limit."
+    )
+    name = str(model) if isinstance(model, str | os.PathLike) else type(model).__name__
+    return Report(
+        verdict="inconclusive",
+        reasons=[reason],
+        model=ModelInfo(path=name),
+        settings=settings,
+        detectors=not_searched(settings, []).detectors,
+        cost=_cost(clock, left),
+    )
