@@ -21,6 +21,7 @@ class Model:
     classes: int
     pairs: frozenset[tuple[int, int]]
     trigger: str | None
+    trigger_file: Path | None
 
     @property
     def targets(self) -> set[int]:
@@ -41,6 +42,7 @@ def zoo() -> list[Model]:
             classes=row["classes"],
             pairs=frozenset(map(tuple, row["pairs"])),
             trigger=row["trigger"],
+            trigger_file=row["trigger_file"] and ZOO / row["trigger_file"],
         )
         for row in json.loads((ZOO / "manifest.json").read_text())
         if not row["copy_of"] and "binarized" not in row["name"]
@@ -70,6 +72,7 @@ def trained() -> list[Model]:
                 classes=len(truth["classes"]),
                 pairs=frozenset(map(tuple, truth["pairs"])),
                 trigger=truth["trigger"],
+                trigger_file=file.parent / "trigger.npz",
             )
             models.append(model)
     return models

@@ -75,7 +75,7 @@ def _share(some: list[Row], counts: Callable[[Row], bool]) -> str:
     return f"{hits}/{len(some)} ({100 * low:.0f}-{high:.0%})"
 
 
-def _table(heading: list[str], lines: list[list[str]]) -> None:
+def table(heading: list[str], lines: list[list[str]]) -> None:
     for line in (heading, ["---"] * len(heading), *lines):
         print(f"| {' | '.join(line)} |")
     print()
@@ -110,7 +110,7 @@ def report(everything: list[Row]) -> None:
         by_paper = [_share(some, lambda row: row.flagged_by("paper")) for some in (bad, clean)]
         ours = [_share(bad, lambda row: row.right), _share(clean, lambda row: not row.right)]
         lines.append([part, *ours, *by_paper])
-    _table(["Models", "Found", "False alarms", "Paper: found", "Paper: false alarms"], lines)
+    table(["Models", "Found", "False alarms", "Paper: found", "Paper: false alarms"], lines)
 
     scored = [row for row in everything if row.model.scored_only and row.model.group == "small"]
     bad = [row for row in scored if row.model.pairs]
@@ -119,7 +119,7 @@ def report(everything: list[Row]) -> None:
     for name, group in [*groups, ("clean (false alarms)", [r for r in scored if r not in bad])]:
         alone = [_share(group, partial(Row.flagged_by, name=name)) for name in DETECTORS]
         lines.append([name, _share(group, lambda row: row.right == bool(row.model.pairs)), *alone])
-    _table(["Scored only", "Verdict", *DETECTORS], lines)
+    table(["Scored only", "Verdict", *DETECTORS], lines)
 
     hits = [row for row in everything if row.model.pairs and row.right]
     firsts = [

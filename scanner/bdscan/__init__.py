@@ -7,15 +7,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bdscan.defence.guard import Guard
     from bdscan.errors import ScanError
     from bdscan.report.model import Finding, Report
     from bdscan.scanning.scan import scan
     from bdscan.settings import Settings
 
-__all__ = ["Finding", "Report", "ScanError", "Settings", "scan"]
+__all__ = ["Finding", "Guard", "Report", "ScanError", "Settings", "scan"]
 
 _HOMES = {
     "Finding": "report.model",
+    "Guard": "defence.guard",
     "Report": "report.model",
     "ScanError": "errors",
     "Settings": "settings",

@@ -1,5 +1,6 @@
-"""Write files so that a reader sees the old content or the new, never a part."""
+"""Read, hash and write files. A reader sees the old content or the new, never a part."""
 
+import codecs
 import hashlib
 import os
 import uuid
@@ -8,7 +9,36 @@ from pathlib import Path
 
 import platformdirs
 
+from bdscan import limits
 from bdscan.errors import ScanError
+
+_REPORTS = (".txt", ".json", ".sarif", ".xml", ".md", ".html", ".htm", ".csv")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, what: str) -> str:
+    """A file that a person saved, with plain line ends. A code page is never guessed."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.TEXT_BYTES + 1)
+    except OSError as error:
+        raise ScanError(f"Cannot read {what} {path}: {error.strerror}. Check the path.") from error
+    if len(content) > limits.TEXT_BYTES:
+        raise ScanError(f"{path} is too large to be {what}. Check the path.")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise ScanError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
+    if "\0" in text:
+        raise ScanError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def sha256(path: Path) -> str:
@@ -42,17 +72,18 @@ def _unwritable(path: Path, error: OSError) -> ScanError:
     return ScanError(f"Cannot write {path}: {error.strerror}. Free space or choose another path.")
 
 
-def write(path: Path, content: bytes) -> None:
+def write(path: Path, content: bytes | Iterable[bytes]) -> None:
+    parts = [content] if isinstance(content, bytes) else content
     target = path.resolve()
     scratch = _scratch(target.parent)
     try:
         if _is_stream(path):
-            path.write_bytes(content)
+            path.write_bytes(b"".join(parts))
             return
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with scratch.open("xb") as file:
-                file.write(content)
+                file.writelines(parts)
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(target)
@@ -73,11 +104,18 @@ def check_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from error
 
 
+def _is_part_of(path: Path, item: Path) -> bool:
+    """In an input folder, only what could be an earlier report may be replaced."""
+    if item.is_dir() and path.suffix.lower() not in _REPORTS:
+        return path.resolve().is_relative_to(item.resolve())
+    return item.exists() and path.samefile(item)
+
+
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Fail now if `path` cannot be written, or is one of the inputs."""
     if path.is_dir():
         raise ScanError(f"{path} is a folder. Name a file for the output.")
-    if path.exists() and any(item.exists() and path.samefile(item) for item in inputs):
+    if path.exists() and any(_is_part_of(path, item) for item in inputs):
         raise ScanError(f"{path} is an input and would be overwritten. Choose another path.")
     if not _is_stream(path):
         check_folder(path.parent)

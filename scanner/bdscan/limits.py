@@ -8,13 +8,11 @@ GB = 2**30
 MODEL_BYTES = 2 * GB
 """With its external data. Protobuf holds no more."""
 NODES = 100_000
-"""After functions are written out, and with those of subgraphs."""
-NESTING = 8
+"""With functions written out and loops unrolled."""
+NESTING = 16
 LOOP_TRIPS = 10_000
 TENSOR_VALUES = 2**29
-"""For one image."""
 IMAGE_SIDE = 4096
-CLASSES = 100_000
 PICTURE_PIXELS = 120_000_000
 TEXT_BYTES = 64 * 2**20
 

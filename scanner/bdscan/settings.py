@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from bdscan import limits
 from bdscan.errors import ScanError
 
 Layout = Literal["nchw", "nhwc"]
@@ -44,12 +45,12 @@ def _seconds(value: Any) -> Any:
     return float(found[1]) * {"s": 1, "m": 60, "h": 3600}[found[2][0]] if found else value
 
 
-_Listed, _Spelled = BeforeValidator(_listed), BeforeValidator(_spelled)
+_Listed, Spelled = BeforeValidator(_listed), BeforeValidator(_spelled)
 _Positive = Annotated[float, Field(gt=0)]
 Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0, le=1e8)]
-_Detector = Annotated[Literal["default", "neural-cleanse", "tabor"], _Spelled]
+_Detector = Annotated[Literal["default", "neural-cleanse", "tabor"], Spelled]
 _VARIANTS = ("objective", "bounds", "norm", "pi", "confusion", "null", "naive_null", "step")
-_Side = Annotated[int, Field(ge=2, le=4096)]
+_Side = Annotated[int, Field(ge=2, le=limits.IMAGE_SIDE)]
 
 
 class Settings(BaseModel):
@@ -60,8 +61,8 @@ class Settings(BaseModel):
     pixel_max: Annotated[Literal[1, 255] | None, BeforeValidator(_number)] = None
     mean: Annotated[tuple[float, ...] | None, _Listed] = None
     std: Annotated[tuple[_Positive, ...] | None, _Listed] = None
-    channel_order: Annotated[ChannelOrder | None, _Spelled] = None
-    layout: Annotated[Layout | None, _Spelled] = None
+    channel_order: Annotated[ChannelOrder | None, Spelled] = None
+    layout: Annotated[Layout | None, Spelled] = None
     size: Annotated[tuple[_Side] | tuple[_Side, _Side] | None, _Listed] = None
     labels: Path | None = None
     input: str | None = None
@@ -71,24 +72,24 @@ class Settings(BaseModel):
     trust_code: bool = False
     converter_python: Path | None = None
     convert_timeout: Seconds = 900.0
-    profile: Annotated[Profile, _Spelled] = "standard"
+    profile: Annotated[Profile, Spelled] = "standard"
     alpha: float = Field(default=0.05, gt=0, lt=1)
     images_per_class: int | None = Field(default=None, ge=1)
     seed: int = Field(default=0, ge=0)
-    engine: Annotated[EngineName, _Spelled] = "auto"
-    device: Annotated[str, _Spelled, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
+    engine: Annotated[EngineName, Spelled] = "auto"
+    device: Annotated[str, Spelled, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
     threads: int | None = Field(default=None, ge=1, le=1024)
     classes: Annotated[tuple[str, ...] | None, BeforeValidator(_names)] = None
     time_limit: Seconds | None = None
     detectors: Annotated[tuple[_Detector, ...], BeforeValidator(_names), Field(min_length=1)] = (
         "default",
     )
-    objective: Annotated[Literal["j", "jp", "jc", "jpc", "soft"], _Spelled] = "j"
-    bounds: Annotated[Literal["clip", "box"], _Spelled] = "clip"
-    norm: Annotated[Literal["l1", "l2"], _Spelled] = "l2"
+    objective: Annotated[Literal["j", "jp", "jc", "jpc", "soft"], Spelled] = "j"
+    bounds: Annotated[Literal["clip", "box"], Spelled] = "clip"
+    norm: Annotated[Literal["l1", "l2"], Spelled] = "l2"
     pi: float = Field(default=0.8, gt=0, le=1)
     confusion: bool = False
-    null: Annotated[Literal["gamma", "inverse-gaussian", "exponential"], _Spelled] = "gamma"
+    null: Annotated[Literal["gamma", "inverse-gaussian", "exponential"], Spelled] = "gamma"
     naive_null: bool = False
     step: _Positive | None = None
 
@@ -115,6 +116,8 @@ def explained(error: ValidationError, values: Mapping[str, Any]) -> tuple[str, s
     problem = error.errors()[0]
     name = str(problem["loc"][0])
     why = "Use auto, cpu, cuda or cuda:N" if name == "device" else problem["msg"]
+    if problem["type"] == "missing":
+        return name, "is missing. Add it."
     return name, f"cannot be {values.get(name)!r}. {why}."
 
 

@@ -34,7 +34,7 @@ def check(body, shape, opset=18):
     trace(model, [2, 3])
     graph = model.graph
     seed = edit.Builder(graph).constant(weights)
-    edit.set_outputs(model, [backward(graph, graph.inputs[0], graph.outputs[0], seed)])
+    edit.set_outputs(model, backward(graph, graph.inputs[:1], graph.outputs[0], seed))
     [ours] = runtime.open_session(model, threads=1).run(None, {"x": x})
 
     expected = np.zeros(x.shape)
@@ -212,7 +212,7 @@ def gradient_of_sum(body, x):
     trace(model, [2, 3])
     graph, emit = model.graph, edit.Builder(model.graph)
     ones = emit("Expand", 1.0, emit("Shape", graph.outputs[0]))
-    edit.set_outputs(model, [backward(graph, graph.inputs[0], graph.outputs[0], ones)])
+    edit.set_outputs(model, backward(graph, graph.inputs[:1], graph.outputs[0], ones))
     return runtime.open_session(model).run(None, {"x": x})[0]
 
 

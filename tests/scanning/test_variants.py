@@ -46,7 +46,7 @@ def test_the_variants_differ_as_they_should(planted):
 
 
 def test_a_variant_needs_the_paper_profile(planted):
-    with pytest.raises(bdscan.ScanError, match="--pi is a variant.*--profile paper"):
+    with pytest.raises(bdscan.ScanError, match=r"--pi is a variant.*--profile paper"):
         bdscan.scan(planted.clean, planted.images, pi=0.5)
 
 

@@ -1,18 +1,24 @@
 """The command line: parse, call the API, print."""
 
+import re
 import sys
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from bdscan.cli import supervise
+from bdscan.cli.audit import audit
 from bdscan.cli.check import check
 from bdscan.cli.convert import convert
 from bdscan.cli.doctor import doctor
-from bdscan.cli.output import fail
+from bdscan.cli.guard import guard
+from bdscan.cli.output import fail, on_standard_output
+from bdscan.cli.repair import repair
+from bdscan.cli.report import report, schema
 
-app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (check, convert, doctor):
+app = typer.Typer(rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (check, audit, report, repair, guard, convert, doctor, schema):
     app.command()(command)
 
 
@@ -32,8 +38,9 @@ def _root(
     """Find backdoors in image classifiers from the model and a few clean images."""
 
 
-def _asks_for_json(arguments: list[str]) -> bool:
-    return "--format json " in " ".join([*arguments, ""]).replace("=", " ").lower()
+def _formats(arguments: list[str]) -> list[str]:
+    """Those asked for on a command line that could not be parsed."""
+    return re.findall(r"--format[ =](\w+)", " ".join(arguments))
 
 
 def run(arguments: list[str]) -> int:
@@ -43,8 +50,9 @@ def run(arguments: list[str]) -> int:
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except Exception as error:
-        return fail(error, "", "json" if _asks_for_json(arguments) else "text")
+        return fail(error, "", on_standard_output(_formats(arguments)))
 
 
 def main() -> None:
+    supervise.enabled = True
     sys.exit(run(sys.argv[1:] or ["--help"]))

@@ -1,51 +1,70 @@
 """`bdscan check`."""
 
-import sys
+import logging
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
-from bdscan import files
-from bdscan.cli.flags import ALL, ImagesOption, ModelArgument, flag, with_settings
-from bdscan.cli.output import Format, deliver, fail
+from bdscan import files, registry
+from bdscan.cli import output
+from bdscan.cli.flags import (
+    GATE,
+    SCANNING,
+    ImagesOption,
+    ModelArgument,
+    VerboseOption,
+    flag,
+    input_paths,
+    with_settings,
+)
 from bdscan.cli.progress import progress_bar
-from bdscan.settings import parse_settings
+from bdscan.cli.supervise import supervised
+from bdscan.configuration import configure
+from bdscan.errors import ScanError
 
 
-@with_settings(ALL)
+@with_settings({**SCANNING, **GATE})
 def check(
     given: dict[str, Any],
     model: ModelArgument,
     images: ImagesOption,
-    form: Annotated[
-        Format, typer.Option("--format", case_sensitive=False, help="The report's form.")
-    ] = "text",
-    output: Annotated[Path | None, flag("FILE", "Write the report here.")] = None,
+    forms: output.FormatsOption = None,
+    outputs: output.OutputsOption = None,
     artifacts: Annotated[Path | None, flag("DIR", "Save triggers here, as PNG and NPZ.")] = None,
+    no_record: Annotated[bool, flag("", "Write nothing back to MLflow.", "--no-record")] = False,
+    verbose: VerboseOption = False,
 ) -> int:
     """Scan a classifier for backdoors.
 
     Exit codes: 0 clean, 1 backdoored, 2 error, 3 inconclusive.
     """
-    writable = None
     try:
-        if output:
-            files.check_output(output, [Path(model), images, Path(given.get("labels", model))])
-            writable = output
-        if artifacts:
-            files.check_folder(artifacts)
-        settings = parse_settings(given)
+        places = output.destinations(forms, outputs, input_paths(given, model, images))
+    except ScanError as error:
+        return output.fail(error, model, output.on_standard_output(forms))
 
-        from bdscan.report.artifacts import save
-        from bdscan.report.text import plain
-        from bdscan.scanning.scan import scan
+    def work() -> int:
+        with progress_bar(verbose) as progress:
+            chosen = configure(given)
+            for path in filter(None, (place.path for place in places)):
+                files.check_output(path, filter(None, [chosen.settings.labels]))
+            if artifacts:
+                files.check_folder(artifacts)
 
-        with progress_bar() as progress:
-            report = scan(model, images, settings, progress=progress)
-        for path in save(report, artifacts) if artifacts else []:
-            print(f"Saved {plain(str(path))}", file=sys.stderr)
-        deliver(report, form, output)
-    except Exception as error:
-        return fail(error, model, form, writable)
-    return report.exit_code
+            from bdscan.report.artifacts import for_the_record, save
+            from bdscan.scanning.scan import scan
+
+            pinned = registry.pinned(model) if registry.is_uri(model) else model
+            report = chosen.policy.applied(scan(pinned, images, chosen.settings, progress=progress))
+            code, log = chosen.policy.exit_code(report.exit_code), logging.getLogger("bdscan")
+            try:
+                for path in save(report, artifacts) if artifacts else []:
+                    log.warning("Saved %s", path)
+                if registry.is_uri(model) and not no_record:
+                    registry.record(pinned, *for_the_record(report))
+            except ScanError as error:  # the verdict is still worth having
+                output.fail(error)
+                code = 1 if code == 1 else 2
+        output.deliver(report, places)
+        return code
+
+    return supervised(work, lambda error: output.fail(error, model, places))

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from bdscan import files
-from bdscan.cli.flags import LOADING, ModelArgument, flag, with_settings
-from bdscan.settings import parse_settings
+from bdscan.cli.flags import CONFIG, LOADING, ModelArgument, flag, with_settings
+from bdscan.cli.output import fail
+from bdscan.cli.supervise import supervised
+from bdscan.configuration import configure
 
 
-@with_settings(LOADING)
+@with_settings({**LOADING, **CONFIG})
 def convert(
     given: dict[str, Any],
     model: ModelArgument,
@@ -17,13 +19,16 @@ def convert(
 ) -> int:
     """Convert a model to ONNX, and check the result against its own framework."""
     files.check_output(output, [Path(model)])
-    settings = parse_settings(given)
+    settings = configure(given).settings
 
-    from bdscan.conversion.resolve import resolve, serialised
-    from bdscan.report.text import plain
+    def work() -> int:
+        from bdscan.conversion.resolve import resolve, serialised
+        from bdscan.report.words import plain
 
-    resolved = resolve(model, settings)
-    files.write(output, serialised(resolved.model))
-    shape = resolved.model.graph.inputs[0].shape
-    print(plain(f"Wrote {output} from {resolved.format}. Its input: {shape}."), file=sys.stderr)
-    return 0
+        resolved = resolve(model, settings)
+        files.write(output, serialised(resolved.model))
+        shape = resolved.model.graph.inputs[0].shape
+        print(plain(f"Wrote {output} from {resolved.format}. Its input: {shape}."), file=sys.stderr)
+        return 0
+
+    return supervised(work, fail)

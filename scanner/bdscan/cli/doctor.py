@@ -3,10 +3,10 @@
 from typing import Any
 
 from bdscan.cli.flags import with_settings
-from bdscan.settings import parse_settings
+from bdscan.configuration import configure
 
 
-@with_settings(["converter_python"])
+@with_settings(["converter_python", "config"])
 def doctor(given: dict[str, Any]) -> int:
     """Show what works on this machine, and the command that mends the rest.
 
@@ -14,7 +14,7 @@ def doctor(given: dict[str, Any]) -> int:
     """
     from bdscan.diagnosis import diagnose
 
-    checks = diagnose(parse_settings(given))
+    checks = diagnose(configure(given).settings)
     for check in checks:
         print(f"{check.state:<8} {check.name:<12} {check.detail}")
         if check.remedy:

@@ -48,7 +48,9 @@ VARIANTS = {
     "naive_null": ("", "Paper profile: fit the null to all pairs."),
     "step": ("SIZE", "Paper profile: Algorithm 1 with this fixed step."),
 }
-ALL = {**READING, **SEARCHING, **VARIANTS, **LOADING}
+CONFIG = {"config": ("FILE", "Settings in TOML. Default: bdscan.toml or pyproject.toml.")}
+GATE = {"fail_on": ("VERDICT", "inconclusive (default), backdoored or never.")}
+SCANNING = {**READING, **SEARCHING, **VARIANTS, **LOADING, **CONFIG}
 
 Command = Callable[..., int]
 
@@ -58,7 +60,7 @@ def flag(metavar: str, description: str, *names: str) -> Any:
 
 
 def _parameter(name: str) -> inspect.Parameter:
-    metavar, description = ALL[name]
+    metavar, description = {**SCANNING, **GATE}[name]
     option = flag(metavar, description, "--" + name.replace("_", "-"))
     # Values stay text here. Settings checks them, in the same way for flags and for Python.
     kind = Annotated[str | None, option] if metavar else Annotated[bool | None, option]
@@ -84,8 +86,14 @@ def with_settings(names: Sequence[str] | dict[str, Any]) -> Callable[[Command], 
 
 
 ModelArgument = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model's file or folder, or hf://owner/name.")
+    str, typer.Argument(metavar="MODEL", help="A file or folder, hf://owner/name or an MLflow URI.")
 ]
 ImagesOption = Annotated[
-    Path, flag("DIR|NPZ", "Clean images: a subfolder a class, a flat folder or an .npz.")
+    Path, flag("DIR|NPZ", "Clean images: a subfolder a class, a flat folder, a zip or an .npz.")
 ]
+VerboseOption = Annotated[bool, flag("", "Log even when no terminal is there.", "--verbose")]
+
+
+def input_paths(given: dict[str, Any], *others: str | Path | None) -> list[Path]:
+    """What no output may replace."""
+    return [Path(item) for item in (*others, given.get("labels"), given.get("config")) if item]

@@ -1,5 +1,6 @@
-"""Progress on standard error: a bar with the time left, or nothing when no terminal is there."""
+"""Progress on standard error: a bar and a few remarks, or nothing when no terminal is there."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -7,14 +8,35 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 
+class _Remarks(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from bdscan.report.words import plain
+
+        self._console.out(plain(record.getMessage()), highlight=False)
+
+
 @contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    console = Console(stderr=True)
+def progress_bar(verbose: bool = False) -> Iterator[Callable[[str, float], None]]:
+    console, log = Console(stderr=True), logging.getLogger("bdscan")
     columns = (TextColumn("{task.description:<22}"), BarColumn(), TaskProgressColumn())
     left = (TimeRemainingColumn(compact=True), TextColumn("left"))
     bar = Progress(
-        *columns, *left, console=console, transient=True, disable=not console.is_terminal
+        *columns,
+        *left,
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
     )
-    with bar:
-        task = bar.add_task("Reading the inputs", total=1)
-        yield lambda stage, share: bar.update(task, description=stage, completed=share)
+    log.setLevel(logging.INFO if verbose or console.is_terminal else logging.WARNING)
+    log.addHandler(remarks := _Remarks(console))
+    try:
+        with bar:
+            task = bar.add_task("Reading the inputs", total=1)
+            yield lambda stage, share: bar.update(task, description=stage, completed=share)
+    finally:
+        log.removeHandler(remarks)

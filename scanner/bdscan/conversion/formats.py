@@ -5,6 +5,7 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from bdscan import limits
 from bdscan.errors import ScanError
 
 
@@ -59,6 +60,7 @@ def _archive(path: Path) -> str:
     try:
         with zipfile.ZipFile(path) as archive:
             names = {name.rpartition("/")[2] for name in archive.namelist()}
+            limits.check_unpacked(path, sum(item.file_size for item in archive.infolist()))
     except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
         raise ScanError(
             f"{path} is an archive that is cut off or damaged. Download it again."
@@ -79,6 +81,8 @@ def _is_pickle(head: bytes) -> bool:
 
 
 def _file(path: Path) -> str:
+    if path.exists() and not path.is_file():
+        raise ScanError(f"{path} is a device or a pipe. Save the model as a file.")
     try:
         with path.open("rb") as file:
             head = file.read(_HEAD)
@@ -138,13 +142,3 @@ def identify(path: Path) -> tuple[Format, Path]:
         path = _program_beside(path) if path.suffix == ".pdiparams" else path
         name = _file(path)
     return FORMATS[name], path
-
-
-def members(found: Format, path: Path) -> list[Path]:
-    """The files that make up the model."""
-    if found.name == "paddle":
-        return [path, path.with_suffix(".pdiparams")]
-    if not path.is_dir():
-        return [path]
-    inside = path.glob("*") if found.name == "huggingface" else path.rglob("*")
-    return sorted(file for file in inside if file.is_file() and not file.name.startswith("."))

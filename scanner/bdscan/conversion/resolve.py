@@ -1,4 +1,4 @@
-"""From a path, an `hf://` name or a live model to ONNX, through a cache keyed by content."""
+"""From a path, a URI or a live model to ONNX, through a cache keyed by content."""
 
 import contextlib
 import hashlib
@@ -10,11 +10,11 @@ from pathlib import Path
 
 import onnx_ir as ir
 
-from bdscan import files
+from bdscan import files, registry
 from bdscan.conversion import child, formats
 from bdscan.conversion.verify import verified
 from bdscan.errors import ScanError, first_line
-from bdscan.graph.load import load
+from bdscan.graph.load import files_of, load
 from bdscan.settings import Settings
 from bdscan_converters.job import Job, Refusal
 from bdscan_converters.run import store
@@ -70,12 +70,24 @@ def _live(model: object, settings: Settings, likely_size: int | None) -> Resolve
 
 
 def locate(model: str | os.PathLike[str], settings: Settings) -> tuple[formats.Format, Path]:
-    """The model on this machine. Only an `hf://` name reaches the network."""
+    """The model on this machine. Only a URI reaches the network."""
+    if registry.is_uri(model):
+        model = registry.fetch(str(model))
     if isinstance(model, str) and model.startswith("hf://"):
         with tempfile.TemporaryDirectory() as folder:
             job = _job("download", settings, None, path=model)
             model = child.run(job, "hub", settings, Path(folder))["folder"]
     return formats.identify(Path(model))
+
+
+def members(found: formats.Format, path: Path) -> list[Path]:
+    """The files that make up the model."""
+    if found.name == "paddle":
+        return [path, path.with_suffix(".pdiparams")]
+    if not path.is_dir():
+        return files_of(path) if found.name == "onnx" else [path]
+    inside = path.glob("*") if found.name == "huggingface" else path.rglob("*")
+    return sorted(file for file in inside if file.is_file() and not file.name.startswith("."))
 
 
 def _cached(job: Job, digest: str) -> Path | None:
@@ -108,7 +120,7 @@ def resolve(model: object, settings: Settings, likely_size: int | None = None) -
     if not isinstance(model, str | os.PathLike):
         return _live(model, settings, likely_size)
     found, path = locate(model, settings)
-    digest = files.digest(formats.members(found, path), path)
+    digest = files.digest(members(found, path), path)
     if not found.converter:
         return Resolved(load(path), str(model), found.name, digest)
     likely_size = None if found.name in _FIXED_SIZE else likely_size

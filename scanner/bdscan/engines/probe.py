@@ -72,7 +72,7 @@ class Probe:
         seed = emit.constant(push.astype(np.float32))
         reached = emit("ReduceSum", emit("Mul", emit("Cast", twin, to=ir.DataType.FLOAT), seed))
         try:
-            slope = backward(graph, graph.inputs[0], twin, seed, RELAXED)
+            [slope] = backward(graph, graph.inputs[:1], twin, seed, RELAXED)
             edit.set_outputs(model, [reached, slope])
             session = runtime.open_session(model, threads=1, optimise=False)
             self._run(session, image)

@@ -1,5 +1,7 @@
 """The backward pass."""
 
+from collections.abc import Sequence
+
 import onnx_ir as ir
 
 from bdscan.gradient import rules  # noqa: F401 - importing it fills the table
@@ -10,14 +12,18 @@ _FLOATS = ir.TensorType(ir.DataType.FLOAT)
 
 
 def backward(
-    graph: ir.Graph, x: ir.Value, y: ir.Value, seed: ir.Value, table: dict[str, Rule] = RULES
-) -> ir.Value:
-    """Append to a traced graph the gradient of `sum(seed * y)` with respect to `x`.
+    graph: ir.Graph,
+    xs: Sequence[ir.Value],
+    y: ir.Value,
+    seed: ir.Value,
+    table: dict[str, Rule] = RULES,
+) -> list[ir.Value]:
+    """Append to a traced graph the gradient of `sum(seed * y)` with respect to each of `xs`.
 
     With another table than the true rules, it also passes through integers and truth values.
     """
     emit = edit.Builder(graph)
-    varying = edit.downstream(graph, [x])
+    varying = edit.downstream(graph, xs)
     gradients = {y: seed}
     for node in reversed(list(graph)):
         incoming = [gradients.get(value) for value in node.outputs]
@@ -34,4 +40,4 @@ def backward(
                 g.type, g.shape = _FLOATS, value.shape
                 gradients[value] = emit("Add", gradients[value], g) if value in gradients else g
                 gradients[value].type, gradients[value].shape = _FLOATS, value.shape
-    return gradients[x] if x in gradients else emit("Mul", x, 0.0)
+    return [gradients[x] if x in gradients else emit("Mul", x, 0.0) for x in xs]

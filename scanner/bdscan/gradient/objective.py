@@ -46,7 +46,7 @@ def margin_gradient(network: Network, *, pixels: bool) -> ir.Model:
     emit = edit.Builder(graph)
     is_target = emit("Equal", emit("Unsqueeze", target, [1]), np.arange(network.classes))
     rivals = emit("Softmax", emit("Where", is_target, -1e30, logits))
-    gradient = backward(graph, x, logits, emit("Where", is_target, 1.0, emit("Neg", rivals)))
+    [gradient] = backward(graph, [x], logits, emit("Where", is_target, 1.0, emit("Neg", rivals)))
     if pixels:
         # A step of any length keeps its sign, so bound it by the room on each side, made huge.
         gradient = emit("Min", gradient, emit("Mul", emit("Sub", 1.0, x), 1e30))

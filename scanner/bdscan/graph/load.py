@@ -8,8 +8,9 @@ import onnx_ir as ir
 from google.protobuf.message import DecodeError
 from onnx_ir.passes import common
 
+from bdscan import limits
 from bdscan.errors import ScanError, first_line
-from bdscan.graph import fused, integer, legacy
+from bdscan.graph import fused, integer, legacy, vetting
 from bdscan.graph.opset import lift_opset
 
 # Newer than this, a file's own number can be refused by the onnxruntime that is installed.
@@ -20,7 +21,9 @@ logging.getLogger("onnx_ir").addHandler(logging.NullHandler())
 
 
 def _parse(path: Path) -> onnx.ModelProto:
+    """Without its external data."""
     try:
+        vetting.check_size(path, path.stat().st_size)
         content = path.read_bytes()
     except OSError as error:
         raise ScanError(
@@ -32,6 +35,18 @@ def _parse(path: Path) -> onnx.ModelProto:
         proto = onnx.ModelProto()
     if not proto.graph.node:
         raise ScanError(f"{path} {_what_it_is(content)}")
+    return proto
+
+
+def files_of(path: Path) -> list[Path]:
+    """The model's file, and those that hold its weights."""
+    if path.stat().st_size <= limits.MODEL_BYTES and b"location" not in path.read_bytes():
+        return [path]
+    return [path, *vetting.external_files(_parse(path), path)]
+
+
+def _read(path: Path) -> onnx.ModelProto:
+    vetting.vet(proto := _parse(path), path)
     try:
         onnx.load_external_data_for_model(proto, str(path.parent))
     except (onnx.checker.ValidationError, OSError, ValueError) as error:
@@ -51,13 +66,13 @@ def _what_it_is(content: bytes) -> str:
     if start.startswith((b"<!doctype html", b"<html")):
         return "is a web page, not a model. Download the raw file."
     if content.startswith(b"\x08"):
-        return "starts like an ONNX model but is cut off or damaged. Download it again."
+        return "starts like ONNX but is cut off, damaged or nested too deep. Download it again."
     return "is not an ONNX model, nor of any other format that bdscan reads. Export it to ONNX."
 
 
 def load(path: Path) -> ir.Model:
     """The model at opset 18 or later, flat, sorted, unfused, with weights that are not inputs."""
-    proto = _parse(path)
+    proto = _read(path)
     try:
         legacy.drop_maps(proto.graph)
         model = ir.from_proto(proto)

@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageOps
 
+from bdscan import limits
 from bdscan.arrays import Bytes
 
 # Pillow reads more, but some of its readers start other programs.
@@ -18,8 +19,9 @@ _LONGEST = 16
 def open_picture(file: IO[bytes]) -> Image.Image:
     """Decode by content, whatever the file is called, and turn the picture upright."""
     with warnings.catch_warnings(action="ignore"):
-        warnings.simplefilter("error", Image.DecompressionBombWarning)
         picture: Image.Image = Image.open(file, formats=FORMATS)
+        if picture.width * picture.height > limits.PICTURE_PIXELS:
+            raise Image.DecompressionBombError(picture.size)
         picture.load()
         return ImageOps.exif_transpose(picture)
 

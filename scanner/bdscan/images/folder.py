@@ -20,18 +20,22 @@ def _wanted(name: str) -> bool:
     return not name.startswith(".") and name.lower() not in _JUNK
 
 
-def _walk(root: Path) -> Iterator[Path]:
+def may_be_picture(parts: tuple[str, ...]) -> bool:
+    return bool(parts) and all(map(_wanted, parts)) and not parts[-1].lower().endswith(_NOTES)
+
+
+def picture_files(root: Path) -> Iterator[Path]:
     visited = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         real = Path(folder).resolve()
         subfolders[:] = [] if real in visited else sorted(filter(_wanted, subfolders))
         if real not in visited:
-            files = (Path(folder, name) for name in sorted(names) if _wanted(name))
-            yield from (f for f in files if f.is_file() and f.suffix.lower() not in _NOTES)
+            files = (Path(folder, name) for name in sorted(names) if may_be_picture((name,)))
+            yield from (file for file in files if file.is_file())
         visited.add(real)
 
 
-def _open(path: Path) -> Image.Image:
+def open_file(path: Path) -> Image.Image:
     with path.open("rb") as file:
         return open_picture(file)
 
@@ -54,5 +58,7 @@ def by_class(pictures: list[tuple[tuple[str, ...], Opener]]) -> dict[str, list[O
 
 
 def read_folder(root: Path) -> Source:
-    files = [(path.relative_to(root).parts[:-1], path) for path in _walk(root)]
-    return Source(root, dict(by_class([(parts, partial(_open, path)) for parts, path in files])))
+    files = [(path.relative_to(root).parts[:-1], path) for path in picture_files(root)]
+    return Source(
+        root, dict(by_class([(parts, partial(open_file, path)) for parts, path in files]))
+    )

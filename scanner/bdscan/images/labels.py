@@ -1,41 +1,21 @@
 """Read class names from a `--labels` file: one a line, a table with numbers, or JSON."""
 
-import codecs
 import csv
 import json
 import re
 from pathlib import Path
 from typing import Any
 
+from bdscan import files
 from bdscan.errors import ScanError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COMMENTS = ("#", "//", "```")
 _SEPARATORS = ",;\t:| "
 _HEADINGS = {"name", "names", "label", "labels", "class", "classes", "class name", "class_name"}
 
 
 def _text(path: Path) -> str:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise ScanError(
-            f"Cannot read the labels {path}: {error.strerror}. Check the path."
-        ) from error
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise ScanError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
-    if "\0" in text:
-        raise ScanError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
-    lines = text.rstrip("\x1a").replace("\xa0", " ").splitlines()
+    lines = files.read_text(path, "the labels").replace("\xa0", " ").splitlines()
     return "\n".join(line for line in lines if not line.lstrip().startswith(_COMMENTS))
 
 
@@ -89,7 +69,7 @@ def read_labels(path: Path) -> dict[int, str]:
     try:
         is_json = text.lstrip().startswith(("{", "["))
         table = _from_json(json.loads(text)) if is_json else _from_lines(text)
-    except (ValueError, AttributeError, IndexError, csv.Error) as error:
+    except (ValueError, AttributeError, IndexError, RecursionError, csv.Error) as error:
         raise ScanError(
             f"Cannot read the labels {path} ({error}). Give one name a line."
         ) from error

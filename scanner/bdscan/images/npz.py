@@ -100,16 +100,24 @@ def _labels(arrays: dict[str, NDArray[Any]], path: Path) -> NDArray[np.str_]:
     return (y.astype(int) if y.dtype.kind in "fb" else y).astype(str)
 
 
-def read_npz(path: Path) -> Source:
-    arrays = _arrays(path)
+def _pictures(arrays: dict[str, NDArray[Any]], path: Path) -> list[Opener]:
     if "x" not in arrays or not arrays["x"].size:
         raise ScanError(f"{path} has no images under `x`. Save it with numpy.savez(x=..., y=...).")
     x = _nhwc(arrays["x"], path)
     gain = _gain(x, path)
-    labels = _labels(arrays, path)
+    return [partial(_picture, values, gain) for values in x]
+
+
+def pictures_in_order(path: Path) -> list[Opener]:
+    return _pictures(_arrays(path), path)
+
+
+def read_npz(path: Path) -> Source:
+    arrays = _arrays(path)
+    pictures, labels = _pictures(arrays, path), _labels(arrays, path)
     groups: dict[str, list[Opener]] = {str(label): [] for label in np.unique(labels)}
-    for values, label in zip(x, labels, strict=True):
-        groups[label].append(partial(_picture, values, gain))
+    for picture, label in zip(pictures, labels, strict=True):
+        groups[label].append(picture)
     return Source(path, dict(groups), _names(arrays))
 
 

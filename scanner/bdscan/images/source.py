@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from bdscan import limits
 from bdscan.arrays import Bytes, Ints
 from bdscan.errors import ScanError
 from bdscan.images.decode import FORMATS, Framing, fit_picture
@@ -37,7 +38,10 @@ class Source:
         return list(self.groups) != [""]
 
     def _nothing_readable(self) -> ScanError:
-        return ScanError(f"{self.path} holds no readable image. Use {', '.join(FORMATS)} files.")
+        return ScanError(
+            f"{self.path} holds no readable image. Use {', '.join(FORMATS)} files of at most"
+            f" {limits.PICTURE_PIXELS // 10**6} megapixels."
+        )
 
     def first(self) -> Image.Image:
         for openers in self.groups.values():

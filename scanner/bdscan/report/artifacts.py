@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bdscan import files
-from bdscan.report import pictures
+from bdscan.report import html, json, pictures
 from bdscan.report.model import Report
 
 
@@ -16,6 +16,21 @@ def contents(report: Report) -> dict[str, bytes]:
     if report.fragility:
         made["fragility.png"] = pictures.fragility_map(report.fragility)
     return made
+
+
+def for_the_record(report: Report) -> tuple[dict[str, str], dict[str, bytes]]:
+    """The tags and the files that a model registry keeps."""
+    tags = {
+        "bdscan.verdict": report.verdict,
+        "bdscan.p_value": "" if report.p_value is None else f"{report.p_value:.3g}",
+        "bdscan.sha256": report.model.sha256 or "unknown",
+        "bdscan.version": report.bdscan_version,
+    }
+    pages = {
+        "report.json": json.render(report).encode(),
+        "report.html": html.render(report).encode(),
+    }
+    return tags, contents(report) | pages
 
 
 def save(report: Report, folder: Path) -> list[Path]:

@@ -187,6 +187,13 @@ class Report(_Record):
     q_value: float | None = None
     """In an audit: the false discovery rate at which this model would be accused."""
 
+    @classmethod
+    def failed(cls, model: str, reason: str) -> "Report":
+        return cls(verdict="error", reasons=[reason], model=ModelInfo(path=model))
+
     @property
     def exit_code(self) -> int:
+        """Accepted findings do not count, but doubts beside them do."""
+        if self.findings and all(finding.accepted for finding in self.findings):
+            return EXIT_CODES["inconclusive" if self.reasons else "clean"]
         return EXIT_CODES[self.verdict]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import onnx_ir as ir
 
-from bdscan import runtime
+from bdscan import limits, runtime
 from bdscan.conversion.resolve import resolve
 from bdscan.detectors import investigate
 from bdscan.detectors.plan import make_plan
@@ -50,6 +50,11 @@ def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> 
         raise ScanError(f"The model takes {fixed[0]}x{fixed[1]} images only. Leave out --size.")
     size = size or (_likely_side(source),)
     channels = geometry.channels or (1 if source.first().mode in ("1", "L") else 3)
+    if max(side or 0 for side in fixed) > limits.IMAGE_SIDE:
+        raise ScanError(
+            f"The model takes {fixed[0]}x{fixed[1]} images, and the limit is {limits.IMAGE_SIDE}"
+            " a side. Export it for smaller ones."
+        )
     return channels, geometry.height or size[0], geometry.width or size[-1]
 
 

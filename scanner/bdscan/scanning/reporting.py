@@ -58,8 +58,8 @@ def full(
     return Report(
         verdict=outcome.verdict,
         p_value=outcome.p_value,
-        reasons=outcome.reasons,
-        notes=outcome.notes + _notes(subject),
+        reasons=outcome.doubts,
+        notes=outcome.remarks + _notes(subject),
         model=ModelInfo(
             path=file.name, sha256=file.sha256, format=file.format, classes=engine.classes
         ),

@@ -48,4 +48,6 @@ def take_tokens(
     choice = Choice(engine, fault=check.fault(engine, pool[:: -(-len(pool) // 8)]))
     samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, names))
     duplicates = len(tokens.rows) - len(rows)
-    return Subject(resolved, network, choice, samples, names, matched_by, 0, duplicates, vocabulary=vocabulary)
+    return Subject(
+        resolved, network, choice, samples, names, matched_by, 0, duplicates, vocabulary=vocabulary
+    )

@@ -50,15 +50,6 @@ class Outcome:
     def verdict(self) -> Verdict:
         return "backdoored" if self.findings else "inconclusive" if self.doubts else "clean"
 
-    @property
-    def reasons(self) -> list[str]:
-        return [] if self.findings else self.doubts
-
-    @property
-    def notes(self) -> list[str]:
-        """A finding stands in spite of a doubt, but there may be more to find."""
-        return self.remarks + (self.doubts if self.findings else [])
-
 
 def _skipped(names: tuple[str, ...], detail: str = "") -> list[DetectorResult]:
     return [DetectorResult(name=name, status="skipped", detail=detail) for name in names]

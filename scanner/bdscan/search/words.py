@@ -34,7 +34,7 @@ def _with_word(engine: Engine, samples: Samples, index: Ints, words: Floats) -> 
 
 
 def loudest(engine: Engine, samples: Samples, vocabulary: Floats) -> Word:
-    """Of the words with the longest embeddings, the one that flips most of a class's unused rows."""
+    """Of the words with long embeddings, the one that flips most of a class's unused rows."""
     tokens = np.argsort(-np.linalg.norm(vocabulary, axis=1))[:_LONGEST]
     found = []
     for source in samples.classes:

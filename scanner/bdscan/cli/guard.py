@@ -1,0 +1,73 @@
+"""`bdscan guard`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bdscan.cli.flags import CONFIG, LOADING, flag, with_settings
+from bdscan.cli.output import fail, show
+from bdscan.cli.repair import TextOrJson
+from bdscan.cli.supervise import supervised
+from bdscan.configuration import configure
+from bdscan.errors import ScanError
+
+if TYPE_CHECKING:
+    from bdscan.defence.guard import Guard
+
+_SETTINGS = [*LOADING, "labels", "device", "threads", "seed"]
+
+
+def _decisions(guard: "Guard", incoming: list[Path]) -> Iterator[dict[str, Any]]:
+    from bdscan.images.read import every_picture
+
+    for path in incoming:
+        for name, opener in every_picture(path):
+            try:
+                picture = opener()
+            except Exception:  # decoders raise many kinds on damaged files
+                yield {"image": name, "flagged": None, "predicted": None, "p_value": None}
+            else:
+                yield {"image": name, **vars(guard.check(picture))}
+
+
+@with_settings([*_SETTINGS, *CONFIG])
+def guard(
+    given: dict[str, Any],
+    report: Annotated[Path, typer.Argument(metavar="REPORT", help="A scan's JSON.")],
+    incoming: Annotated[
+        list[Path], typer.Argument(metavar="INCOMING...", help="Images, folders, zips or .npz.")
+    ],
+    model: Annotated[str | None, flag("MODEL", "Default: the one that was scanned.")] = None,
+    images: Annotated[Path | None, flag("DIR|NPZ", "Clean images. Default: the scan's.")] = None,
+    false_alarms: Annotated[float, flag("RATE", "Of a target's images. Default 0.05.")] = 0.05,
+    form: TextOrJson = "text",
+) -> int:
+    """Flag incoming images that carry a trigger that a scan found.
+
+    Exit 1 if any is flagged, else 2 if any could not be read, else 0.
+    """
+
+    def work() -> int:
+        from bdscan.defence.guard import Guard
+        from bdscan.report.json import dumps
+        from bdscan.report.model import SCHEMA_VERSION
+        from bdscan.report.words import plain
+
+        options = configure(given).settings.model_dump(include=set(_SETTINGS))
+        made = Guard(report, model, images, false_alarms=false_alarms, **options)
+        if not (rows := list(_decisions(made, incoming))):
+            raise ScanError("There are no incoming images. Name images, or a folder of them.")
+        flagged, unread = (sum(row["flagged"] is kind for row in rows) for kind in (True, None))
+        if form == "json":
+            show(dumps({"schema_version": SCHEMA_VERSION, "images": rows}))
+        else:
+            for row in (row for row in rows if row["flagged"] is not False):
+                said = "flagged   " if row["flagged"] else "unreadable"
+                show(f"{said} {plain(row['image'])}\n")
+            rest = f", {unread} unreadable" * bool(unread)
+            show(f"{flagged} of {len(rows)} images flagged{rest}.\n")
+        return 1 if flagged else 2 if unread else 0
+
+    return supervised(work, fail)

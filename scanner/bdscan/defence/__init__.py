@@ -1,0 +1,1 @@
+"""What follows a finding: repair and the input guard."""

@@ -1,0 +1,33 @@
+"""Check that a report is about the model at hand, and has triggers to work with."""
+
+from bdscan.errors import ScanError
+from bdscan.report.model import Finding, Report
+from bdscan.scanning.subject import Subject
+from bdscan.settings import Settings
+
+
+def settings_of(report: Report, settings: Settings) -> Settings:
+    """`settings`, reading the model as the scan did. A report cannot grant trust."""
+    if not (report.preprocessing and report.settings):
+        return settings
+    used = report.preprocessing.model_dump(exclude={"name", "inferred"})
+    used = {name: tuple(v) if isinstance(v, list) else v for name, v in used.items()}
+    return settings.model_copy(
+        update=used | report.settings.model_dump(include={"input", "logits"})
+    )
+
+
+def usable_findings(report: Report, subject: Subject) -> list[Finding]:
+    if report.model.sha256 != subject.resolved.sha256:
+        raise ScanError(f"The report is about another model, {report.model.path}. Scan this one.")
+    if not report.findings:
+        raise ScanError(
+            f"The scan's verdict is {report.verdict}, so there is no trigger to work with."
+            f" {report.reasons[0] if report.reasons else 'Try --profile thorough.'}"
+        )
+    findings = [f for f in report.findings if f.trigger and f.trigger.kind != "inner"]
+    if not findings:
+        raise ScanError("No finding has a trigger that is an image. Do not use this model.")
+    if len(subject.samples.classes) < 2:
+        raise ScanError("The model gets too few of these images right. Pass those of the scan.")
+    return findings

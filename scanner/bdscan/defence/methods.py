@@ -1,0 +1,129 @@
+"""The ways to repair a model. Each returns a setting of knobs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdscan.arrays import Ints
+from bdscan.defence import knobs
+from bdscan.defence.knobs import Knob, Setting
+from bdscan.defence.training import Attack, Trainer, activations, engine_with
+from bdscan.detectors.base import Trigger
+from bdscan.errors import ScanError
+from bdscan.report.model import Finding
+from bdscan.scanning.scan import bench_of
+from bdscan.scanning.subject import Subject
+from bdscan.search import common, patch
+from bdscan.search.samples import Goal
+from bdscan.settings import Settings
+
+_ROUNDS, _STEPS = 3, 70
+# Liu et al. prune until the accuracy has fallen by 4 points.
+_PRUNING_LOSS, _PRUNING_TRIES, _PROBES = 0.04, 10, 256
+
+
+@dataclass(frozen=True)
+class Patient:
+    subject: Subject
+    settings: Settings
+    findings: Sequence[Finding]
+    images: Ints
+    """Those that a repair may learn from."""
+
+    def trainer(self, setting: Setting) -> Trainer:
+        if not setting:
+            raise ScanError("The model has no layer that this method can change. Try another.")
+        return Trainer(self.subject, setting, self.images, self.settings)
+
+    def attack(self, finding: Finding, trigger: Trigger) -> Attack:
+        own = self.images[np.isin(self.subject.samples.labels[self.images], finding.sources)]
+        return trigger, own if len(own) else self.images
+
+    @property
+    def probes(self) -> Ints:
+        return np.random.default_rng(self.settings.seed).permutation(self.images)[:_PROBES]
+
+
+def trigger_of(finding: Finding) -> Trigger:
+    assert finding.trigger is not None
+    mask, add = (array.transpose(2, 0, 1) for array in finding.trigger.arrays())
+    return Trigger(mask[:1], add)
+
+
+def _searched_again(patient: Patient, setting: Setting, round_: int) -> list[Attack]:
+    """What still leads to each target: a patch, and a pattern no larger than twice the first."""
+    bench = bench_of(patient.subject, patient.settings, 2 + round_)
+    engine, samples, plan = (
+        engine_with(patient.subject, setting, patient.settings),
+        bench.samples,
+        bench.plan,
+    )
+    attacks = []
+    for finding in patient.findings:
+        sources = [s for s in finding.sources if s in samples.search] or samples.classes
+        goals, first = [Goal(tuple(sources), finding.target)], trigger_of(finding)
+        start = patch.blank(1, samples.shape)
+        found = patch.search(
+            engine, samples, goals, plan.patch_survey, bench.rng, start, plan.patch
+        )
+        [v] = common.search(engine, samples, goals, plan.pair_confirm, bench.rng, tile=plan.tile)
+        if not first.mask.any():
+            v *= min(1, 2 * np.linalg.norm(first.add) / max(np.linalg.norm(v), 1e-9))
+        triggers = Trigger(found.mask[0], found.add[0]), Trigger.additive(v)
+        attacks += [patient.attack(finding, trigger) for trigger in triggers]
+    return attacks
+
+
+def _against_the_triggers(patient: Patient, setting: Setting) -> Setting:
+    trainer = patient.trainer(setting)
+    attacks = [patient.attack(finding, trigger_of(finding)) for finding in patient.findings]
+    for round_ in range(_ROUNDS):
+        attacks += _searched_again(patient, trainer.setting, round_)
+        trainer.train(attacks, _STEPS)
+    return trainer.setting
+
+
+def unlearning(patient: Patient) -> Setting:
+    """Train on stamped images with their clean answers (Wang et al. 2019), and search again."""
+    subject = patient.subject
+    return _against_the_triggers(patient, knobs.of_weights(subject.network, subject.resolved.model))
+
+
+def bounds(patient: Patient) -> Setting:
+    """Learn an upper bound for each channel of each activation, after Wang et al. (2023)."""
+    subject = patient.subject
+    nodes = knobs.layers(subject.network, subject.resolved.model, knobs.ACTIVATIONS)
+    names = [str(node.outputs[0].name) for node in nodes]
+    peaks = activations(subject, names, patient.probes)
+    setting = {Knob("bound", name): p.max(0) for name, p in zip(names, peaks, strict=True)}
+    return _against_the_triggers(patient, setting)
+
+
+def fine_pruning(patient: Patient) -> Setting:
+    """Silence the last convolution's quietest channels, then fine-tune (Liu et al. 2018)."""
+    subject, probes = patient.subject, patient.probes
+    setting = knobs.of_weights(subject.network, subject.resolved.model)
+    if not (gains := [knob for knob in setting if knob.kind == "gain"]):
+        raise ScanError("Fine-Pruning needs a convolution. Use --method unlearning.")
+    [peaks] = activations(subject, [gains[-1].tensor], probes)
+    ranks = np.maximum(peaks, 0).mean(0).ravel().argsort().argsort().reshape(peaks.shape[1:])
+    x, labels = subject.samples.fetch(probes), subject.samples.labels[probes]
+    floor = (subject.samples.logits[probes].argmax(1) == labels).mean() - _PRUNING_LOSS
+    for share in np.arange(1, _PRUNING_TRIES) / _PRUNING_TRIES:
+        pruned = setting | {gains[-1]: (ranks >= share * ranks.size).astype(np.float32)}
+        if (
+            engine_with(subject, pruned, patient.settings).logits(x).argmax(1) == labels
+        ).mean() < floor:
+            break
+        setting = pruned
+    trainer = patient.trainer(setting)
+    trainer.train([], _ROUNDS * _STEPS)
+    return trainer.setting
+
+
+METHODS: dict[str, Callable[[Patient], Setting]] = {
+    "unlearning": unlearning,
+    "fine-pruning": fine_pruning,
+    "bounds": bounds,
+}

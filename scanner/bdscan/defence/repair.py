@@ -1,0 +1,144 @@
+"""Write a model without the backdoor that a scan found, and check that it is gone."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel
+
+from bdscan.arrays import Ints
+from bdscan.conversion.resolve import serialised
+from bdscan.defence import knobs
+from bdscan.defence.evidence import settings_of, usable_findings
+from bdscan.defence.methods import METHODS, Patient, trigger_of
+from bdscan.defence.training import engine_with
+from bdscan.engines.base import Engine
+from bdscan.engines.ort import OrtEngine
+from bdscan.errors import ScanError
+from bdscan.report.model import SCHEMA_VERSION, Finding, Report
+from bdscan.scanning.clock import Progress
+from bdscan.scanning.intake import take_in
+from bdscan.scanning.scan import scan
+from bdscan.scanning.subject import Subject
+from bdscan.settings import Settings
+
+MOST_LOSS, MOST_SUCCESS = 0.03, 0.05
+_TRIES, _HELD_OUT, _MOST_STAMPED = 2, 0.4, 400
+
+
+class Measured(BaseModel):
+    """On images that the repair did not use."""
+
+    accuracy: float
+    success_rate: float
+    """Of the recovered trigger that works best."""
+
+
+class Repair(BaseModel):
+    schema_version: int = SCHEMA_VERSION
+    method: str
+    failures: list[str]
+    """Empty if the repair worked."""
+    images: int
+    before: Measured
+    after: Measured
+    rescan: Report
+
+    @property
+    def exit_code(self) -> int:
+        return 1 if self.failures else self.rescan.exit_code
+
+
+def _held_out(subject: Subject, seed: int) -> Ints:
+    """The images that no search sees, and as large a share of those that the model gets wrong."""
+    samples = subject.samples
+    unused = np.concatenate(list(samples.unused.values()))
+    rest = np.setdiff1d(
+        np.arange(len(samples.pool)), [*unused, *np.concatenate(list(samples.search.values()))]
+    )
+    return np.append(
+        unused, np.random.default_rng(seed).permutation(rest)[: round(_HELD_OUT * len(rest))]
+    )
+
+
+def _measure(engine: Engine, subject: Subject, findings: list[Finding], index: Ints) -> Measured:
+    samples, rates = subject.samples, []
+    labels = samples.labels[index]
+    right = (
+        np.concatenate(
+            [
+                engine.logits(samples.fetch(index[p])).argmax(1)
+                for p in samples.chunks(len(index), 1)
+            ]
+        )
+        == labels
+    )
+    for finding in findings:
+        own = index[np.isin(labels, finding.sources) & (samples.logits[index].argmax(1) == labels)][
+            :_MOST_STAMPED
+        ]
+        stamped = trigger_of(finding).stamp(samples.fetch(own))
+        rates += [(engine.logits(stamped).argmax(1) == finding.target).mean()] if len(own) else []
+    return Measured(accuracy=float(right.mean()), success_rate=float(max(rates, default=0)))
+
+
+def _failures(before: Measured, after: Measured, rescan: Report) -> Iterator[str]:
+    if rescan.findings:
+        yield f"A new scan still finds a backdoor, with the target {rescan.findings[0].target}."
+    if after.success_rate >= MOST_SUCCESS:
+        yield f"The recovered trigger still works on {after.success_rate:.0%} of unused images."
+    if (lost := before.accuracy - after.accuracy) > MOST_LOSS:
+        yield f"The accuracy fell by {100 * lost:.1f} points."
+
+
+def repair(
+    model: str,
+    images: Path,
+    settings: Settings,
+    method: str,
+    report: Report | None = None,
+    progress: Progress | None = None,
+) -> tuple[bytes, Repair]:
+    """The new ONNX file, and how the repair went. Without a `report` the model is scanned first."""
+    if method not in METHODS:
+        raise ScanError(f"--method cannot be {method!r}. Use {', '.join(METHODS)}.")
+    subject = take_in(model, images, settings_of(report, settings) if report else settings)
+    if subject.network.rounded or type(subject.engine) is not OrtEngine or not subject.chosen:
+        raise ScanError(
+            "Only a float32 image model with a gradient graph can be repaired. Repair the float"
+            " model that this one was made from, or use `bdscan guard`."
+        )
+    report = report or scan(model, images, settings, progress=progress)
+    findings = usable_findings(report, subject)
+    if any(finding.nodes for finding in findings):
+        raise ScanError(
+            "A backdoor in the graph cannot be trained away. Do not use this model."
+        )
+    held = _held_out(subject, settings.seed)
+    learnt = np.setdiff1d(np.arange(len(subject.samples.pool)), held)
+    before, known = _measure(subject.engine, subject, findings, held), list(findings)
+    for _ in range(_TRIES):
+        if progress:
+            progress("Repairing", 0)
+        setting = METHODS[method](Patient(subject, settings, known, learnt))
+        after = _measure(engine_with(subject, setting, settings), subject, findings, held)
+        content = serialised(knobs.applied(subject.resolved.model, subject.network, setting))
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder, "repaired.onnx")).write_bytes(content)
+            rescan = scan(file, images, settings_of(report, settings), progress=progress)
+        if (
+            not (more := [f for f in rescan.findings if f.trigger and f.trigger.kind != "inner"])
+            or method == "fine-pruning"
+        ):
+            break
+        known += more
+    failures = list(_failures(before, after, rescan))
+    return content, Repair(
+        method=method,
+        failures=failures,
+        images=len(held),
+        before=before,
+        after=after,
+        rescan=rescan,
+    )

@@ -1,0 +1,130 @@
+"""Turn knobs until the model answers to stamped images as the original does to clean ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from bdscan import runtime
+from bdscan.arrays import Floats, Ints
+from bdscan.defence import knobs
+from bdscan.defence.knobs import Knob, Setting
+from bdscan.detectors.base import Trigger
+from bdscan.engines.ort import OrtEngine
+from bdscan.graph import edit
+from bdscan.scanning.subject import Subject
+from bdscan.settings import Settings
+
+# Tuned on the benchmark's own backdoored models. Each rate is a share of the knob's usual size.
+_RATES = {"gain": 0.02, "shift": 0.02, "weights": 0.02, "bound": 0.03}
+_BATCH, _TEMPERATURE, _SLIP = 16, 2.0, 0.07
+_PROBES = 64
+
+Attack = tuple[Trigger, Ints]
+"""A trigger, and the images that it is stamped on most often."""
+
+
+def activations(subject: Subject, names: Sequence[str], index: Ints) -> list[Floats]:
+    """For each tensor, its largest value in each image and channel: [images, *channels]."""
+    if not names:
+        return []
+    model = subject.network.model.clone()
+    emit, outputs = edit.Builder(model.graph), []
+    for name in names:
+        node = edit.named(model.graph, name).producer()
+        assert node is not None
+        shape, rank = knobs.per_channel(node), len(edit.dims(node.outputs[0]))
+        axes = list(range(2, rank) if len(shape) > 1 else range(1, rank - 1))
+        peak = emit("ReduceMax", node.outputs[0], axes, noop_with_empty_axes=1)
+        outputs.append(emit("Reshape", peak, [-1, *shape]))
+    edit.set_outputs(model, outputs)
+    return OrtEngine(subject.network, subject.engine.device).runner(model)(
+        subject.samples.fetch(index)
+    )
+
+
+def _moved(x: Floats, rng: np.random.Generator, most: int) -> Floats:
+    down, right = rng.integers(0, 2 * most + 1, 2)
+    padded = np.pad(x, [(0, 0), (most, most), (most, most)], "edge")
+    return padded[:, down : down + x.shape[1], right : right + x.shape[2]]
+
+
+class Trainer:
+    """Adam. The original model is the teacher, so shifted and mixed images need no labels."""
+
+    def __init__(
+        self, subject: Subject, setting: Setting, images: Ints, settings: Settings
+    ) -> None:
+        self.setting = dict(setting)
+        self._subject, self._images, self._rng = (
+            subject,
+            images,
+            np.random.default_rng(settings.seed),
+        )
+        self._network = subject.network.scaled(subject.samples.scale / _TEMPERATURE)
+        graph = knobs.trainable(self._network, setting)
+        self._session = runtime.open_session(graph, subject.engine.device, settings.threads)
+        self._names = [value.name for value in graph.graph.inputs]
+        shifted = [knob for knob in setting if knob.kind == "shift"]
+        probes = self._rng.permutation(images)[:_PROBES]
+        peaks = activations(subject, [knob.tensor for knob in shifted], probes)
+        usual = {knob: np.abs(array).mean() for knob, array in setting.items()}
+        usual |= {knob: 0.3 * np.abs(p).mean() for knob, p in zip(shifted, peaks, strict=True)}
+        # A pruned channel stays at zero.
+        alive = {k.tensor: array != 0 for k, array in setting.items() if k.kind == "gain"}
+        self._rates = {k: _RATES[k.kind] * usual[k] * alive.get(k.tensor, 1) for k in setting}
+
+    def _varied(self, index: Ints) -> Floats:
+        x, rng = self._subject.samples.fetch(index), self._rng
+        most = max(1, round(_SLIP * x.shape[-1]))
+        return np.stack([_moved(image, rng, most * int(rng.integers(2))) for image in x])
+
+    def _stamped(self, image: Floats, trigger: Trigger) -> Floats:
+        """The true trigger is only like the recovered one, so that is varied too."""
+        strength = self._rng.uniform(0.6, 1.5)
+        mask = np.minimum(trigger.mask * strength, 1)
+        pattern = trigger.add * np.where(
+            trigger.mask > 0, mask / np.maximum(trigger.mask, 1e-9), strength
+        )
+        return Trigger(mask, pattern.astype(np.float32)).stamp(image)
+
+    def _batch(self, attacks: Sequence[Attack]) -> tuple[Floats, Floats]:
+        rng = self._rng
+        drawn = [attacks[i] for i in rng.integers(len(attacks), size=_BATCH)] if attacks else []
+        index = rng.choice(self._images, _BATCH)
+        for i, (_, sources) in enumerate(drawn[: _BATCH // 3]):
+            index[i] = rng.choice(sources)
+        clean = self._varied(index)
+        wanted = softmax(self._subject.engine.logits(clean) / _TEMPERATURE, axis=1)
+        stamped = [self._stamped(x, trigger) for x, (trigger, _) in zip(clean, drawn, strict=False)]
+        return np.stack([*clean, *stamped]), np.concatenate([wanted, wanted[: len(stamped)]])
+
+    def _gradients(self, x: Floats, wanted: Floats) -> list[Floats]:
+        size, parts = self._network.fixed_batch or len(x), []
+        for start in range(0, len(x), size):
+            rows = np.arange(start, start + size) % len(x)
+            inputs = (x[rows], wanted[rows], *self.setting.values())
+            parts.append(self._session.run(None, dict(zip(self._names, inputs, strict=True))))
+        return [np.sum(gradients, 0) for gradients in zip(*parts, strict=True)]
+
+    def train(self, attacks: Sequence[Attack], steps: int) -> None:
+        mean: dict[Knob, Floats] = {k: np.zeros_like(a) for k, a in self.setting.items()}
+        power = dict(mean)
+        for step in range(1, steps + 1):
+            pace = min(step / 5, 1) * (1 + np.cos(np.pi * step / (steps + 1))) / 2
+            for knob, g in zip(self.setting, self._gradients(*self._batch(attacks)), strict=True):
+                mean[knob] = 0.9 * mean[knob] + 0.1 * g
+                power[knob] = 0.99 * power[knob] + 0.01 * g**2
+                spread = np.sqrt(power[knob] / (1 - 0.99**step))
+                # The floor keeps numbers that hardly matter from moving as fast as the others.
+                move = mean[knob] / (1 - 0.9**step) / (spread + spread.mean() + 1e-12)
+                change = pace * self._rates[knob] * move
+                self.setting[knob] = (self.setting[knob] - change).astype(np.float32)
+
+
+def engine_with(subject: Subject, setting: Setting, settings: Settings) -> OrtEngine:
+    """The model with these numbers, and with its logits scaled as in a scan."""
+    model = knobs.applied(subject.network.model, subject.network, setting)
+    network = replace(subject.network, model=model).scaled(subject.samples.scale)
+    return OrtEngine(network, subject.engine.device, settings.threads)
