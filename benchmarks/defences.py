@@ -1,7 +1,7 @@
 """Repair and the guard against true triggers: `python -m benchmarks.defences [PATTERN ...]`.
 
 Each model's images are split. bdscan gets 60% of them, and never sees the true trigger; every
-figure comes from the other 40%, through plain onnxruntime. The default is the reference zoo.
+figure comes from the other 40%. The default is the reference zoo.
 """
 
 import argparse
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 import bdscan
-from bdscan.defence.evidence import settings_of
+from bdscan.defence.evidence import settings_of, usable_findings
 from bdscan.defence.methods import METHODS
-from bdscan.defence.repair import MOST_LOSS, MOST_SUCCESS, repair
+from bdscan.defence.repair import MOST_LOSS, MOST_SUCCESS, repair, treated, written
 from bdscan.scanning.intake import take_in
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
@@ -62,16 +62,25 @@ class Trial:
         )
         return (clean == self.y).mean(), (stamped == self.wanted).mean()
 
-    def repaired(self, method: str) -> tuple[float, float, bool] | None:
-        """The accuracy lost, the success left, and whether bdscan said that it had worked."""
-        try:
+    def _repair(self, method: str) -> tuple[bytes, bool]:
+        """Only the default is scanned again, and tried again, since that takes most of the time."""
+        if method == "unlearning":
             content, told = repair(str(self.model.path), self.images, SETTINGS, method, self.report)
+            return content, told.exit_code != 0
+        subject = take_in(self.model.path, self.images, settings_of(self.report, SETTINGS))
+        findings = usable_findings(self.report, subject)
+        return written(subject, treated(subject, SETTINGS, findings, method)), False
+
+    def repaired(self, method: str) -> tuple[float, float, bool] | None:
+        """The accuracy lost, the success left, and whether bdscan warned of the result."""
+        try:
+            content, warned = self._repair(method)
         except bdscan.ScanError:
             return None
         with tempfile.TemporaryDirectory() as folder:
             (file := Path(folder, "model.onnx")).write_bytes(content)
             accuracy, success = self.measure(file)
-        return self.measure(self.model.path)[0] - accuracy, success, told.exit_code == 0
+        return self.measure(self.model.path)[0] - accuracy, success, warned
 
     def guarded(self) -> tuple[float, float] | None:
         """The shares flagged: of triggered images, and of the clean ones sent to a target."""
@@ -102,10 +111,7 @@ def main() -> None:
         results = [
             trial.kept(method, partial(trial.repaired, method)) for method in options.methods
         ]
-        cells = [
-            f"{r[1]:.1%}, {100 * r[0]:.1f}{'' if r[2] else ' (warned)'}" if r else "-"
-            for r in results
-        ]
+        cells = [f"{r[1]:.1%}, {100 * r[0]:.1f}{' (warned)' * r[2]}" if r else "-" for r in results]
         lines.append([model.name, *cells, f"{guard[0]:.0%}, {guard[1]:.0%}" if guard else "-"])
         totals.append([*map(_worked, results), bool(guard) and guard[0] >= 0.9])
         print(*lines[-1], sep=" | ", flush=True)

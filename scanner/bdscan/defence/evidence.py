@@ -17,6 +17,10 @@ def settings_of(report: Report, settings: Settings) -> Settings:
     )
 
 
+def with_pictures(findings: list[Finding]) -> list[Finding]:
+    return [f for f in findings if f.trigger and f.trigger.kind != "inner"]
+
+
 def usable_findings(report: Report, subject: Subject) -> list[Finding]:
     if report.model.sha256 != subject.resolved.sha256:
         raise ScanError(f"The report is about another model, {report.model.path}. Scan this one.")
@@ -25,8 +29,7 @@ def usable_findings(report: Report, subject: Subject) -> list[Finding]:
             f"The scan's verdict is {report.verdict}, so there is no trigger to work with."
             f" {report.reasons[0] if report.reasons else 'Try --profile thorough.'}"
         )
-    findings = [f for f in report.findings if f.trigger and f.trigger.kind != "inner"]
-    if not findings:
+    if not (findings := with_pictures(report.findings)):
         raise ScanError("No finding has a trigger that is an image. Do not use this model.")
     if len(subject.samples.classes) < 2:
         raise ScanError("The model gets too few of these images right. Pass those of the scan.")

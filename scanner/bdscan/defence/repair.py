@@ -10,7 +10,8 @@ from pydantic import BaseModel
 from bdscan.arrays import Ints
 from bdscan.conversion.resolve import serialised
 from bdscan.defence import knobs
-from bdscan.defence.evidence import settings_of, usable_findings
+from bdscan.defence.evidence import settings_of, usable_findings, with_pictures
+from bdscan.defence.knobs import Setting
 from bdscan.defence.methods import METHODS, Patient, trigger_of
 from bdscan.defence.training import engine_with
 from bdscan.engines.base import Engine
@@ -92,47 +93,57 @@ def _failures(before: Measured, after: Measured, rescan: Report) -> Iterator[str
         yield f"The accuracy fell by {100 * lost:.1f} points."
 
 
+def _admitted(model: str, images: Path, settings: Settings) -> Subject:
+    subject = take_in(model, images, settings)
+    if subject.network.rounded or type(subject.engine) is not OrtEngine or not subject.chosen:
+        raise ScanError(
+            "Only a float32 image model with a gradient graph can be repaired. Repair the float"
+            " model that this one was made from, or use `bdscan guard`."
+        )
+    return subject
+
+
+def treated(subject: Subject, settings: Settings, findings: list[Finding], method: str) -> Setting:
+    learnt = np.setdiff1d(np.arange(len(subject.samples.pool)), _held_out(subject, settings.seed))
+    return METHODS[method](Patient(subject, settings, findings, learnt))
+
+
+def written(subject: Subject, setting: Setting) -> bytes:
+    return serialised(knobs.applied(subject.resolved.model, subject.network, setting))
+
+
 def repair(
     model: str,
     images: Path,
     settings: Settings,
     method: str,
     report: Report | None = None,
-    progress: Progress | None = None,
+    progress: Progress = lambda stage, share: None,
 ) -> tuple[bytes, Repair]:
     """The new ONNX file, and how the repair went. Without a `report` the model is scanned first."""
     if method not in METHODS:
         raise ScanError(f"--method cannot be {method!r}. Use {', '.join(METHODS)}.")
-    subject = take_in(model, images, settings_of(report, settings) if report else settings)
-    if subject.network.rounded or type(subject.engine) is not OrtEngine or not subject.chosen:
-        raise ScanError(
-            "Only a float32 image model with a gradient graph can be repaired. Repair the float"
-            " model that this one was made from, or use `bdscan guard`."
-        )
+    subject = _admitted(model, images, settings_of(report, settings) if report else settings)
     report = report or scan(model, images, settings, progress=progress)
-    findings = usable_findings(report, subject)
-    if any(finding.nodes for finding in findings):
-        raise ScanError(
-            "A backdoor in the graph cannot be trained away. Do not use this model."
-        )
-    held = _held_out(subject, settings.seed)
-    learnt = np.setdiff1d(np.arange(len(subject.samples.pool)), held)
-    before, known = _measure(subject.engine, subject, findings, held), list(findings)
-    for _ in range(_TRIES):
-        if progress:
-            progress("Repairing", 0)
-        setting = METHODS[method](Patient(subject, settings, known, learnt))
-        after = _measure(engine_with(subject, setting, settings), subject, findings, held)
-        content = serialised(knobs.applied(subject.resolved.model, subject.network, setting))
+    findings = known = usable_findings(report, subject)
+    if any(finding.nodes for finding in report.findings):
+        raise ScanError("A backdoor in the graph cannot be trained away. Do not use this model.")
+    for _ in range(1 if method == "fine-pruning" else _TRIES):  # it takes no triggers
+        progress("Repairing", 0)
+        setting = treated(subject, settings, known, method)
         with tempfile.TemporaryDirectory() as folder:
-            (file := Path(folder, "repaired.onnx")).write_bytes(content)
+            (file := Path(folder, "repaired.onnx")).write_bytes(
+                content := written(subject, setting)
+            )
             rescan = scan(file, images, settings_of(report, settings), progress=progress)
-        if (
-            not (more := [f for f in rescan.findings if f.trigger and f.trigger.kind != "inner"])
-            or method == "fine-pruning"
-        ):
+        if not (more := with_pictures(rescan.findings)):
             break
-        known += more
+        known = known + more
+    held, engines = (
+        _held_out(subject, settings.seed),
+        (subject.engine, engine_with(subject, setting, settings)),
+    )
+    before, after = (_measure(engine, subject, findings, held) for engine in engines)
     failures = list(_failures(before, after, rescan))
     return content, Repair(
         method=method,

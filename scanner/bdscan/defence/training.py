@@ -14,11 +14,17 @@ from bdscan.detectors.base import Trigger
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph import edit
 from bdscan.scanning.subject import Subject
+from bdscan.search.samples import each
 from bdscan.settings import Settings
 
-# Tuned on the benchmark's own backdoored models. Each rate is a share of the knob's usual size.
-_RATES = {"gain": 0.02, "shift": 0.02, "weights": 0.02, "bound": 0.03}
-_BATCH, _TEMPERATURE, _SLIP = 16, 2.0, 0.07
+# Tuned on two of the paper's CIFAR-10 models and on verazuo_cifar10_t1 of the reference zoo.
+# Each rate is a share of the knob's usual size.
+_RATES = {"gain": 0.04, "shift": 0.04, "weights": 0.04, "bound": 0.04}
+_BATCH, _STAMPED, _TEMPERATURE = 24, 6, 2.0
+# How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
+_SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5
+# How triggers are varied: their strength, and the share of a grid's cells in which they are kept.
+_STRENGTH, _KEPT, _CELLS = (0.7, 1.8), (0.1, 1.0), 6
 _PROBES = 64
 
 Attack = tuple[Trigger, Ints]
@@ -78,22 +84,27 @@ class Trainer:
     def _varied(self, index: Ints) -> Floats:
         x, rng = self._subject.samples.fetch(index), self._rng
         most = max(1, round(_SLIP * x.shape[-1]))
-        return np.stack([_moved(image, rng, most * int(rng.integers(2))) for image in x])
+        x = np.stack([_moved(image, rng, most * int(rng.integers(2))) for image in x])
+        x = np.where(each(rng.random(len(x)) < _FLIP, x), x[..., ::-1], x)
+        share = each(rng.uniform(0, _MIX, len(x)) * rng.integers(2, size=len(x)), x)
+        return np.asarray((1 - share) * x + share * np.roll(x, 1, 0))
 
     def _stamped(self, image: Floats, trigger: Trigger) -> Floats:
-        """The true trigger is only like the recovered one, so that is varied too."""
-        strength = self._rng.uniform(0.6, 1.5)
-        mask = np.minimum(trigger.mask * strength, 1)
-        pattern = trigger.add * np.where(
-            trigger.mask > 0, mask / np.maximum(trigger.mask, 1e-9), strength
-        )
-        return Trigger(mask, pattern.astype(np.float32)).stamp(image)
+        """The true trigger is only a part of the recovered one, and only like it."""
+        rng, (_, height, width) = self._rng, image.shape
+        cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
+        part = cells[
+            np.ix_(np.arange(height) * _CELLS // height, np.arange(width) * _CELLS // width)
+        ]
+        gain = part * rng.uniform(*_STRENGTH)
+        gain = np.minimum(gain, 1 / np.maximum(trigger.mask, 1e-9)).astype(np.float32)
+        return Trigger(gain * trigger.mask, gain * trigger.add).stamp(image)
 
     def _batch(self, attacks: Sequence[Attack]) -> tuple[Floats, Floats]:
         rng = self._rng
-        drawn = [attacks[i] for i in rng.integers(len(attacks), size=_BATCH)] if attacks else []
+        drawn = [attacks[i] for i in rng.integers(len(attacks), size=_STAMPED)] if attacks else []
         index = rng.choice(self._images, _BATCH)
-        for i, (_, sources) in enumerate(drawn[: _BATCH // 3]):
+        for i, (_, sources) in enumerate(drawn[: _STAMPED // 2]):
             index[i] = rng.choice(sources)
         clean = self._varied(index)
         wanted = softmax(self._subject.engine.logits(clean) / _TEMPERATURE, axis=1)

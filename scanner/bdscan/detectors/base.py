@@ -50,6 +50,11 @@ class Trigger:
     def additive(cls, add: Floats) -> "Trigger":
         return cls(np.zeros_like(add[:1]), add)
 
+    @property
+    def change(self) -> float:
+        """The L2 norm of what it does to a mid-grey image."""
+        return float(np.linalg.norm(self.add - self.mask / 2))
+
     def stamp(self, x: Floats) -> Floats:
         """As 8-bit pictures."""
         levels = np.round((x * (1 - self.mask) + self.add).clip(0, 1) * 255)

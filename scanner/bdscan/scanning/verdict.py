@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from bdscan.detectors import rivals, sweep, trigger
-from bdscan.detectors.base import Bench
+from bdscan.detectors.base import Bench, Evidence
 from bdscan.detectors.case import Case
 from bdscan.detectors.investigate import behind
 from bdscan.detectors.judge import INNER, Suspect, judge, over_blocks, statistics
@@ -17,6 +17,7 @@ _DETECTORS = ("pairwise", "patch", "margin", INNER)
 # A backdoor also disturbs other targets, for which the clean null then no longer holds. A further
 # target is a finding only with this share of the first one's prominence.
 _FURTHER = 0.7
+_FAINT = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,20 @@ def by_the_graph(subject: Subject, inspection: wired.Inspection) -> Outcome:
     return Outcome() + Outcome([result], p_value, found, inspection.doubts, inspection.notes)
 
 
+def _plainest_first(suspect: Suspect, agree: list[str]) -> list[Evidence]:
+    """A patch can carry a faint trigger at many times its strength, and then flips every class."""
+    by_name = dict(zip(suspect.by_detector, suspect.evidence, strict=True))
+    pair, patch = by_name.get("pairwise"), by_name.get("patch")
+    if "pairwise" in agree and pair and patch and pair.trigger and patch.trigger:
+        faint = pair.trigger.change < _FAINT * patch.trigger.change
+        return [pair] * faint + [item for item in suspect.evidence if not (faint and item is pair)]
+    return suspect.evidence
+
+
 def _confirm(bench: Bench, suspect: Suspect, alpha: float) -> Finding | None:
     """A suspect becomes a finding once a trigger works on images that no search saw."""
     agree = [name for i, (name, p) in enumerate(suspect.by_detector.items()) if p < alpha or not i]
-    for evidence in suspect.evidence:
+    for evidence in _plainest_first(suspect, agree):
         if (
             evidence.trigger
             and (found := trigger.polish(bench, evidence.goal, evidence.trigger)).sources
