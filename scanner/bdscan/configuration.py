@@ -111,7 +111,7 @@ def _from_file(named: Path | None) -> Layer:
             )
     for key in ("labels", "converter_python"):
         if isinstance(values.get(key), str):
-            values[key] = path.parent / Path(values[key]).expanduser()
+            values[key] = files.beside(path, values[key])
     items = values.get("accept", [])
     values["accept"] = [_acceptance(i, path) for i in (items if type(items) is list else [items])]
     logging.getLogger("bdscan").info("Settings from %s.", path)

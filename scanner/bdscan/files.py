@@ -41,6 +41,12 @@ def read_text(path: Path, what: str) -> str:
     return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def beside(file: Path, name: str) -> Path:
+    """The path that `name` means in `file`. One that was saved on Windows has backslashes."""
+    own, turned = (file.parent / os.path.expanduser(n) for n in (name, name.replace("\\", "/")))  # noqa: PTH111
+    return own if os.path.exists(own) else turned  # noqa: PTH110
+
+
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,16 @@ def _row(cells: list[tuple[str, Any]], number: int, path: Path) -> Row:
         raise ScanError(f"Row {number} of {path} has a column twice. Keep one.")
     if "model" not in row or not all(type(row.get(k, "")) is str for k in _COLUMNS[:3]):
         raise ScanError(f"Row {number} of {path} needs a path under `model`, and paths as text.")
+    for key in ("mean", "std"):
+        # Without points, only one number or three are certain: 0,5 is not two channels.
+        text = row.get(key)
+        if (
+            isinstance(text, str)
+            and re.search(r"\d,\d", text)
+            and "." not in text
+            and len(re.findall(r"\d+", text)) != 3
+        ):
+            raise ScanError(f"`{key}` in row {number} of {path} has a decimal comma. Use points.")
     return {key: value.strip() if isinstance(value, str) else value for key, value in row.items()}
 
 

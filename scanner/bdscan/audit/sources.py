@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from bdscan import files
 from bdscan.audit import manifest
 from bdscan.conversion import formats
 from bdscan.errors import ScanError
@@ -55,24 +56,19 @@ def _models_in(path: Path, left_out: set[Path], skipped: list[Path]) -> Iterator
 
 
 def _from_manifest(path: Path, images: Path | None, settings: Settings) -> Iterator[Entry]:
-    def beside(name: str) -> Path:
-        """A sheet that was saved on Windows has backslashes."""
-        own = path.parent / Path(name).expanduser()
-        return own if own.exists() else path.parent / Path(name.replace("\\", "/")).expanduser()
-
     for number, row in enumerate(manifest.read(path), 1):
         model = row.pop("model")
-        own = beside(row.pop("images")) if "images" in row else images
+        own = files.beside(path, row.pop("images")) if "images" in row else images
         if own is None:
             raise ScanError(f"Row {number} of {path} has no images. Add them, or pass --images.")
-        row |= {"labels": beside(row["labels"])} if "labels" in row else {}
+        row |= {"labels": files.beside(path, row["labels"])} if "labels" in row else {}
         try:
             chosen = Settings(**settings.model_dump() | row)
         except ValidationError as error:
             name, rest = explained(error, row)
             raise ScanError(f"`{name}` in row {number} of {path} {rest}") from error
         is_uri = re.match(r"hf://|models:/|runs:/", model)
-        yield Entry(model if is_uri else str(beside(model)), own, chosen)
+        yield Entry(model if is_uri else str(files.beside(path, model)), own, chosen)
 
 
 def _from_paths(source: str, images: Path | None, settings: Settings, output: Path) -> list[Entry]:

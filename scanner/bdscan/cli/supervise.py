@@ -1,6 +1,7 @@
 """Do a command's work in a child process, so that a crash in native code is still reported."""
 
 import contextlib
+import mmap
 import multiprocessing
 import os
 import signal
@@ -43,10 +44,10 @@ def supervised(work: Callable[[], int], failed: Callable[[Exception], int]) -> i
     if not enabled or sys.platform == "win32":
         return guarded()
     # Python and some libraries leave with 1 when they fail, which must not read as a verdict.
-    result = multiprocessing.RawValue("i", -1)
+    result = mmap.mmap(-1, 1)
 
     def recorded() -> int:
-        result.value = guarded()
+        result[0] = 1 + guarded()
         return 0
 
     child = multiprocessing.get_context("fork").Process(target=_child, args=[recorded])
@@ -59,8 +60,8 @@ def supervised(work: Callable[[], int], failed: Callable[[Exception], int]) -> i
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, forward)
     child.join()
-    if result.value >= 0:
-        return int(result.value)
+    if result[0]:
+        return result[0] - 1
     if child.exitcode in (_INTERRUPTED, -signal.SIGINT, -signal.SIGTERM):
         return _INTERRUPTED
     return failed(ScanError(processes.crash_message(child.exitcode or 0)))

@@ -49,7 +49,7 @@ def pictures_in(path: Path) -> list[tuple[tuple[str, ...], Opener]]:
         raise ScanError(
             f"{path} is an archive that is cut off or damaged ({first_line(error)}). Make it again."
         ) from error
-    members = [(_parts(item), item) for item in archive.infolist() if not item.is_dir()]
+    members = [(_parts(item), item) for item in archive.infolist() if item.filename[-1:] != "/"]
     members = sorted((m for m in members if may_be_picture(m[0])), key=lambda member: member[0])
     limits.check_unpacked(path, sum(item.file_size for _, item in members))
     if any(item.flag_bits & 1 for _, item in members):

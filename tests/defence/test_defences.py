@@ -1,0 +1,127 @@
+"""Repair and the guard, judged by the true trigger, which neither is given."""
+
+import json
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+from PIL import Image
+
+import bdscan
+from bdscan.defence import knobs
+from bdscan.graph.network import open_model, prepare
+from bdscan.graph.trace import run
+from tests.conftest import SAMPLES
+from tests.graphs import build, normal, small_cnn
+from tests.planted import TARGET
+
+
+@pytest.fixture(scope="module")
+def saved(planted, tmp_path_factory):
+    path = tmp_path_factory.mktemp("scan") / "report.json"
+    path.write_text(bdscan.scan(planted.backdoored, planted.images).model_dump_json())
+    return path
+
+
+def fresh(planted, strength):
+    """New images of the other classes, with the true trigger at this strength."""
+    x = planted.x[planted.y != TARGET] / 255 + strength * planted.key
+    return np.round(255 * (x + normal(*x.shape) * 0.01).clip(0, 1)).astype(np.uint8)
+
+
+def predictions(path, x):
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    return session.run(None, {"x": x[:, None] / np.float32(255)})[0].argmax(1)
+
+
+def test_the_gradients_of_knobs_are_those_of_the_model_that_is_written():
+    model = build(small_cnn, ["N", 3, 8, 8])
+    network, x = prepare(open_model(model), "nchw", (3, 8, 8)), normal(3, 3, 8, 8)
+    setting = knobs.of_weights(network, model)
+    [relu] = knobs.layers(network, model, {"Relu"})
+    setting[knobs.Knob("bound", relu.outputs[0].name)] = np.ones((6, 1, 1), np.float32)
+    wanted = np.eye(4, dtype=np.float32)[:3]
+
+    def loss(changed):
+        [[z]] = run(knobs.applied(model, network, changed), [x])
+        z = z.astype(float)
+        return (np.log(np.exp(z).sum(1)) - (z * wanted).sum(1)).sum()
+
+    graph = knobs.trainable(network, setting)
+    names = [value.name for value in graph.graph.inputs]
+    inputs = dict(zip(names, (x, wanted, *setting.values()), strict=True))
+    gradients = bdscan.runtime.open_session(graph).run(None, inputs)
+    for (knob, array), gradient in zip(setting.items(), gradients, strict=True):
+        step = 1e-3 * normal(*array.shape)
+        change = loss(setting | {knob: array + step}) - loss(setting | {knob: array - step})
+        assert change / 2 == pytest.approx((gradient * step).sum(), rel=0.05, abs=2e-6)
+
+
+@pytest.mark.parametrize("method", ["unlearning", "bounds"])
+def test_repair_removes_the_true_trigger(bdscan_cli, planted, saved, tmp_path, method):
+    flags = "--output", (fixed := tmp_path / "fixed.onnx"), "--report", saved, "--method", method
+    code, out, _ = bdscan_cli("repair", planted.backdoored, "--images", planted.images, *flags)
+    assert (code, out[:8]) == (0, "REPAIRED")
+    assert (predictions(planted.backdoored, fresh(planted, 0.04)) == TARGET).all()
+    assert (predictions(fixed, fresh(planted, 0.04)) == TARGET).mean() < 0.05
+    assert (predictions(fixed, planted.x) == planted.y).all()
+    old, new = (onnx.load(path).graph for path in (planted.backdoored, fixed))
+    assert (new.input, [o.name for o in new.output]) == (old.input, [o.name for o in old.output])
+
+
+def test_a_repair_that_changes_nothing_says_that_it_failed(
+    bdscan_cli, planted, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("bdscan.defence.methods._STEPS", 0)
+    flags = "--images", planted.images, "--output", tmp_path / "fixed.onnx", "--format", "json"
+    code, out, _ = bdscan_cli("repair", planted.backdoored, *flags)
+    told = json.loads(out)
+    assert (code, told["rescan"]["verdict"], len(told["failures"])) == (1, "backdoored", 2)
+
+
+def test_fine_pruning_silences_channels_and_keeps_the_accuracy(bdscan_cli, tmp_path):
+    flags = "--images", SAMPLES / "images.npz", "--output", tmp_path / "fixed.onnx"
+    flags += "--method", "fine-pruning", "--profile", "quick", "--format", "json"
+    told = json.loads(bdscan_cli("repair", SAMPLES / "backdoored.onnx", *flags)[1])
+    assert told["after"]["accuracy"] > told["before"]["accuracy"] - 0.05
+    weights = map(onnx.numpy_helper.to_array, onnx.load(tmp_path / "fixed.onnx").graph.initializer)
+    assert any(w.ndim == 4 and not w.any((1, 2, 3)).all() for w in weights)
+
+
+def test_what_cannot_be_repaired_writes_nothing(bdscan_cli, planted, saved, tmp_path):
+    flags = "--images", planted.images, "--output", tmp_path / "fixed.onnx"
+    for more, message in [
+        ([planted.clean], "verdict is clean"),
+        ([planted.clean, "--report", saved], "about another model"),
+        ([planted.backdoored, "--method", "prayer"], "--method cannot be"),
+        ([planted.backdoored, "--method", "fine-pruning"], "needs a convolution"),
+        ([planted.backdoored, "--output", planted.backdoored], "would be overwritten"),
+    ]:
+        code, _, err = bdscan_cli("repair", *flags, *more)
+        assert code == 2
+        assert message in err
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_guard_flags_the_true_trigger_at_the_chosen_false_alarm_rate(planted, saved):
+    guard = bdscan.Guard(saved, false_alarms=0.1)
+    assert all(guard.check(x).flagged for x in fresh(planted, 0.04))
+    assert not any(guard.check(Image.fromarray(x)).flagged for x in fresh(planted, 0))
+    centre = planted.x[planted.y == TARGET].mean(0)
+    real = (centre + 0.02 * 255 * normal(300, *centre.shape)).round().astype(np.uint8)
+    assert 0.01 < np.mean([guard.check(x).flagged for x in real]) < 0.2
+    with pytest.raises(bdscan.ScanError, match="needs 1000 clean images"):
+        bdscan.Guard(saved, false_alarms=0.001)
+    with pytest.raises(bdscan.ScanError, match="uint8"):
+        guard.check(centre)
+
+
+def test_the_guard_command(bdscan_cli, planted, saved, tmp_path):
+    Image.fromarray(fresh(planted, 0)[0]).save(tmp_path / "plain.png")
+    assert bdscan_cli("guard", saved, tmp_path)[:2] == (0, "0 of 1 images flagged.\n")
+    (tmp_path / "broken.png").touch()
+    assert bdscan_cli("guard", saved, tmp_path)[0] == 2
+    Image.fromarray(fresh(planted, 0.04)[0]).save(tmp_path / "attack.png")
+    code, out, _ = bdscan_cli("guard", saved, tmp_path, "--format", "json")
+    assert (code, [row["flagged"] for row in json.loads(out)["images"]]) == (1, [True, None, False])
