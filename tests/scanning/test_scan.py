@@ -101,11 +101,13 @@ def test_a_patch_from_every_source(changed):
     assert "patch" in finding.detectors
 
 
-def test_a_zero_gradient_is_inconclusive(changed):
+def test_without_a_gradient_a_scan_can_accuse_but_not_clear(changed):
     def front(emit, image):
         return emit("Div", emit("Round", emit("Mul", image, 255.0)), 255.0)
 
-    report = bdscan.scan(changed("backdoored", front=front), IMAGES)
+    [finding] = bdscan.scan(changed("backdoored", front=front), IMAGES).findings
+    assert (finding.detector, finding.target) == ("sweep", BAG)
+    report = bdscan.scan(changed("clean", front=front), IMAGES)
     assert report.verdict == "inconclusive"
     assert "gradient is zero" in report.reasons[0]
 
@@ -158,7 +160,7 @@ def test_a_misleading_gradient_is_inconclusive(changed):
         rounded = emit("Div", emit("Round", emit("Mul", image, 255.0)), 255.0)
         return emit("Sub", emit("Mul", rounded, 2.0), image)
 
-    report = bdscan.scan(changed("backdoored", front=front), IMAGES, profile="quick")
+    report = bdscan.scan(changed("clean", front=front), IMAGES, profile="quick")
     assert report.verdict == "inconclusive"
     assert "does not predict" in report.reasons[0]
 

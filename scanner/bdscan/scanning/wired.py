@@ -91,6 +91,10 @@ class _Inspector:
         values = [node.outputs[0] for node in (*gates, *still)]
         return list(dict.fromkeys(values + [branch.value] * self.dormant(branch)))[:_GATES_TRIED]
 
+    def _classes(self, logits: Floats) -> Ints:
+        """A value out of its operator's range gives NaN, which chooses no class."""
+        return np.where(np.isnan(logits).any(1), self._before, logits.argmax(1))
+
     def _overruled(self, after: Ints) -> bool:
         return bool((after != self._before).mean() >= _OVERRULES)
 
@@ -99,7 +103,7 @@ class _Inspector:
             return None
         mask = np.asarray(woken[1].any(0, keepdims=True), np.float32)
         key = Trigger(mask, mask * woken[0])
-        after = self._probe.logits(key.stamp(self._x)).argmax(1)
+        after = self._classes(self._probe.logits(key.stamp(self._x)))
         return Wired(names, self._before, after, key) if self._overruled(after) else None
 
     def force(self, branch: wiring.Branch, names: list[str]) -> Wired | None:
@@ -108,7 +112,7 @@ class _Inspector:
             usual = self._probe.value(gate, self._x[0])
             source = gate.producer()
             for held in _other_values(usual, a_choice=bool(source and source.op_type == "Softmax")):
-                if self._overruled(after := self._probe.logits(self._x, gate, held).argmax(1)):
+                if self._overruled(after := self._classes(self._probe.logits(self._x, gate, held))):
                     push = np.sign(held.astype(float) - usual)
                     if found := self._with_key(names, self._probe.wake(gate, push, self._x[0])):
                         return found
@@ -123,7 +127,7 @@ class _Inspector:
             if woken := self._probe.wake(branch.value, np.full(usual.shape, sign), noise):
                 held = self._probe.value(branch.value, woken[0])
                 if np.abs(held).max() > _LEAP * np.quantile(np.abs(reach[:, :2]).max(1), 0.9):
-                    after = self._probe.logits(self._x, branch.value, held).argmax(1)
+                    after = self._classes(self._probe.logits(self._x, branch.value, held))
                     if self._overruled(after):
                         return self._with_key(names, woken) or Wired(
                             names, self._before, after, None
