@@ -68,7 +68,10 @@ def main() -> None:
         for label, file in photographs.items():
             Path(folder, str(label)).mkdir()
             Path(folder, str(label), file.name).symlink_to(file.resolve())
-        rows = [_row(name, photographs, Path(folder)) for name in NAMES]
+        rows = []
+        for name in NAMES:
+            rows.append(_row(name, photographs, Path(folder)))
+            print(*rows[-1], sep=" | ", flush=True)
     heading = [
         "Model",
         "Our accuracy",
