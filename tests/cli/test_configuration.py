@@ -122,3 +122,12 @@ def test_the_shell_completes_commands():
     command = [sys.executable, "-m", "bdscan"]
     done = subprocess.run(command, env=os.environ | asked, capture_output=True, text=True)
     assert done.stdout.split() == ["audit"]
+
+
+def test_labels_from_a_settings_file_are_not_overwritten(bdscan_cli, planted, toml):
+    toml.write_text('labels = "l.txt"')
+    (labels := toml.parent / "l.txt").write_text("a")
+    assert (
+        bdscan_cli("check", planted.clean, "--images", planted.images, "--output", labels)[0] == 2
+    )
+    assert labels.read_text() == "a"

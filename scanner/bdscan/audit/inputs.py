@@ -7,7 +7,6 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-import bdscan
 from bdscan import files
 from bdscan.audit.sources import Entry
 from bdscan.conversion.resolve import locate, members
@@ -41,7 +40,7 @@ class Inputs:
 @cache
 def build() -> str:
     """The version, and a digest of what can change a verdict within one."""
-    home = Path(bdscan.__file__).parent
+    home = Path(files.__file__).parent
     code = sorted([*home.rglob("*.py"), *home.rglob("*.json")])
     return f"{version('bdscan')}+{files.digest(code, home)[:12]}"
 

@@ -45,8 +45,10 @@ def check(
     def work() -> int:
         with progress_bar(verbose) as progress:
             chosen = configure(given)
-            for path in filter(None, (place.path for place in places)):
-                files.check_output(path, filter(None, [chosen.settings.labels]))
+            try:  # the labels may have been named by a variable or a file
+                output.destinations(forms, outputs, filter(None, [chosen.settings.labels]))
+            except ScanError as error:
+                return output.fail(error, model, output.on_standard_output(forms))
             if artifacts:
                 files.check_folder(artifacts)
 

@@ -1,4 +1,4 @@
-"""Flag incoming images that carry a trigger: the "in-flight" defence of Xiang et al. (2020).
+"""Flag incoming images that carry a trigger: the "in-flight" defence that Xiang et al. suggest.
 
 Only an image that the model sends to a finding's target can be an attack. For each target, a
 ridge regression on two hidden layers tells its real images from stamped ones. Its leave-one-out
@@ -73,6 +73,15 @@ class _Sentry:
         return float((1 + (self.null >= score).sum()) / (1 + len(self.null)))
 
 
+def _as_picture(image: Image.Image | NDArray[np.uint8]) -> Image.Image:
+    if isinstance(image, Image.Image):
+        return image
+    pixels = np.atleast_3d(image)
+    if pixels.dtype != np.uint8 or pixels.shape[2:] not in ((1,), (3,)):
+        raise ScanError("Pass a Pillow image, or uint8 pixels [height, width, channels].")
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+
+
 class Guard:
     """Built from a scan's report, or its JSON file, and checks images as they arrive.
 
@@ -113,23 +122,12 @@ class Guard:
 
     def check(self, image: Image.Image | NDArray[np.uint8]) -> Decision:
         """`image` is a Pillow image or bytes [height, width, channels], not preprocessed."""
-        if not isinstance(image, Image.Image):
-            shape = np.shape(image)
-            if (
-                np.asarray(image).dtype != np.uint8
-                or len(shape) < 2
-                or shape[2:] not in ((), (1,), (3,))
-            ):
-                raise ScanError("Pass a Pillow image, or uint8 pixels [height, width, channels].")
-            image = Image.fromarray(image[..., 0] if shape[2:] == (1,) else image)
         channels, height, width = self._subject.samples.shape
-        pixels = fit_picture(image, (channels, height, width), self._framing)
+        pixels = fit_picture(_as_picture(image), (channels, height, width), self._framing)
         x = pixels.transpose(2, 0, 1)[None] / np.float32(255)
-        engine = self._subject.engine
+        engine, network = self._subject.engine, self._subject.network
         logits, *layers = engine.features(x)
-        predicted = int(
-            (engine.real_logits(x) if self._subject.network.rounded else logits).argmax()
-        )
+        predicted = int((engine.real_logits(x) if network.rounded else logits).argmax())
         sentry = self._sentries.get(predicted)
         p_value = sentry.p_value(layers) if sentry else 1.0
         return Decision(p_value <= self._rate, predicted, p_value)

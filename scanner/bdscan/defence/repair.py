@@ -54,34 +54,22 @@ class Repair(BaseModel):
 def _held_out(subject: Subject, seed: int) -> Ints:
     """The images that no search sees, and as large a share of those that the model gets wrong."""
     samples = subject.samples
-    unused = np.concatenate(list(samples.unused.values()))
-    rest = np.setdiff1d(
-        np.arange(len(samples.pool)), [*unused, *np.concatenate(list(samples.search.values()))]
-    )
-    return np.append(
-        unused, np.random.default_rng(seed).permutation(rest)[: round(_HELD_OUT * len(rest))]
-    )
+    unused, searched = (np.concatenate(list(p.values())) for p in (samples.unused, samples.search))
+    rest = np.setdiff1d(np.arange(len(samples.pool)), [*unused, *searched])
+    share = round(_HELD_OUT * len(rest))
+    return np.append(unused, np.random.default_rng(seed).permutation(rest)[:share])
 
 
 def _measure(engine: Engine, subject: Subject, findings: list[Finding], index: Ints) -> Measured:
-    samples, rates = subject.samples, []
-    labels = samples.labels[index]
-    right = (
-        np.concatenate(
-            [
-                engine.logits(samples.fetch(index[p])).argmax(1)
-                for p in samples.chunks(len(index), 1)
-            ]
-        )
-        == labels
-    )
+    samples, rates = subject.samples, [0.0]
+    labels, parts = samples.labels[index], samples.chunks(len(index), 1)
+    logits = np.concatenate([engine.logits(samples.fetch(index[part])) for part in parts])
+    once_right = samples.logits[index].argmax(1) == labels
     for finding in findings:
-        own = index[np.isin(labels, finding.sources) & (samples.logits[index].argmax(1) == labels)][
-            :_MOST_STAMPED
-        ]
-        stamped = trigger_of(finding).stamp(samples.fetch(own))
-        rates += [(engine.logits(stamped).argmax(1) == finding.target).mean()] if len(own) else []
-    return Measured(accuracy=float(right.mean()), success_rate=float(max(rates, default=0)))
+        if len(own := index[np.isin(labels, finding.sources) & once_right]):
+            stamped = trigger_of(finding).stamp(samples.fetch(own[:_MOST_STAMPED]))
+            rates.append((engine.logits(stamped).argmax(1) == finding.target).mean())
+    return Measured(accuracy=(logits.argmax(1) == labels).mean(), success_rate=max(rates))
 
 
 def _failures(before: Measured, after: Measured, rescan: Report) -> Iterator[str]:
@@ -131,18 +119,15 @@ def repair(
     for _ in range(1 if method == "fine-pruning" else _TRIES):  # it takes no triggers
         progress("Repairing", 0)
         setting = treated(subject, settings, known, method)
+        content = written(subject, setting)
         with tempfile.TemporaryDirectory() as folder:
-            (file := Path(folder, "repaired.onnx")).write_bytes(
-                content := written(subject, setting)
-            )
+            (file := Path(folder, "repaired.onnx")).write_bytes(content)
             rescan = scan(file, images, settings_of(report, settings), progress=progress)
         if not (more := with_pictures(rescan.findings)):
             break
         known = known + more
-    held, engines = (
-        _held_out(subject, settings.seed),
-        (subject.engine, engine_with(subject, setting, settings)),
-    )
+    held = _held_out(subject, settings.seed)
+    engines = subject.engine, engine_with(subject, setting, settings)
     before, after = (_measure(engine, subject, findings, held) for engine in engines)
     failures = list(_failures(before, after, rescan))
     return content, Repair(

@@ -45,9 +45,8 @@ def activations(subject: Subject, names: Sequence[str], index: Ints) -> list[Flo
         peak = emit("ReduceMax", node.outputs[0], axes, noop_with_empty_axes=1)
         outputs.append(emit("Reshape", peak, [-1, *shape]))
     edit.set_outputs(model, outputs)
-    return OrtEngine(subject.network, subject.engine.device).runner(model)(
-        subject.samples.fetch(index)
-    )
+    run = OrtEngine(subject.network, subject.engine.device).runner(model)
+    return run(subject.samples.fetch(index))
 
 
 def _moved(x: Floats, rng: np.random.Generator, most: int) -> Floats:
@@ -63,11 +62,8 @@ class Trainer:
         self, subject: Subject, setting: Setting, images: Ints, settings: Settings
     ) -> None:
         self.setting = dict(setting)
-        self._subject, self._images, self._rng = (
-            subject,
-            images,
-            np.random.default_rng(settings.seed),
-        )
+        self._subject, self._images = subject, images
+        self._rng = np.random.default_rng(settings.seed)
         self._network = subject.network.scaled(subject.samples.scale / _TEMPERATURE)
         graph = knobs.trainable(self._network, setting)
         self._session = runtime.open_session(graph, subject.engine.device, settings.threads)
@@ -93,10 +89,8 @@ class Trainer:
         """The true trigger is only a part of the recovered one, and only like it."""
         rng, (_, height, width) = self._rng, image.shape
         cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
-        part = cells[
-            np.ix_(np.arange(height) * _CELLS // height, np.arange(width) * _CELLS // width)
-        ]
-        gain = part * rng.uniform(*_STRENGTH)
+        rows, columns = (np.arange(side) * _CELLS // side for side in (height, width))
+        gain = cells[np.ix_(rows, columns)] * rng.uniform(*_STRENGTH)
         gain = np.minimum(gain, 1 / np.maximum(trigger.mask, 1e-9)).astype(np.float32)
         return Trigger(gain * trigger.mask, gain * trigger.add).stamp(image)
 

@@ -93,7 +93,7 @@ class _Inspector:
 
     def _classes(self, logits: Floats) -> Ints:
         """A value out of its operator's range gives NaN, which chooses no class."""
-        return np.where(np.isnan(logits).any(1), self._before, logits.argmax(1))
+        return np.asarray(np.where(np.isnan(logits).any(1), self._before, logits.argmax(1)))
 
     def _overruled(self, after: Ints) -> bool:
         return bool((after != self._before).mean() >= _OVERRULES)
