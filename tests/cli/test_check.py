@@ -113,7 +113,7 @@ def test_a_flat_folder_is_labelled_by_the_model(as_json, tmp_path):
 
 
 def test_an_inner_layer_is_searched_on_request(as_json):
-    report = as_json(BACKDOORED, "--layer", "/1/1.0/Conv_output_0")
+    report = as_json(BACKDOORED, "--profile", "standard", "--layer", "/1/1.0/Conv_output_0")
     [inner] = [d for d in report["detectors"] if d["name"] == "inner"]
     assert (inner["status"], inner["target"]) == ("completed", BAG)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bdscan.arrays import Floats
 from bdscan.detectors.base import Bench, Trigger
+from bdscan.engines.base import margins
 from bdscan.search import common, patch
 from bdscan.search.samples import Goal
 
@@ -28,6 +29,8 @@ class Source:
     images: int
     members: tuple["Source", ...] = ()
     """Where the source is a pool of classes, those of them that the trigger moved."""
+    margin: float = 0.0
+    """The target's margin that four stamped images in five exceed."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Confirmed:
     """Strongest first. Empty if the trigger works on none."""
 
 
-def _gains(bench: Bench, target: int, trigger: Trigger) -> dict[int, float]:
+def _moved(bench: Bench, target: int, trigger: Trigger) -> list[int]:
     goals = [Goal((label,), target) for label in bench.samples.classes if label != target]
 
     def for_all(array: Floats) -> Floats:
@@ -46,7 +49,7 @@ def _gains(bench: Bench, target: int, trigger: Trigger) -> dict[int, float]:
     images = bench.plan.survey_images if len(goals) <= bench.plan.block else 3
     gain = bench.gauge.measure(goals, images, for_all(trigger.add), for_all(trigger.mask)).gain
     moved = gain >= min(gain.max(), _MOVED * gain.max())
-    return {goal.sources[0]: float(g) for goal, g, m in zip(goals, gain, moved, strict=True) if m}
+    return [goal.sources[0] for goal, kept in zip(goals, moved, strict=True) if kept]
 
 
 def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
@@ -54,25 +57,27 @@ def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
     x = bench.samples.fetch(index := bench.samples.unused[label])
     stamped = trigger.stamp(x) if bench.engine.bounded else x + trigger.add
     labels = bench.samples.labels[index]
-    moved = (bench.engine.real_logits(stamped).argmax(1) == target) & (labels != target)
+    logits = bench.engine.real_logits(stamped)
+    moved = (logits.argmax(1) == target) & (labels != target)
     members = [
         Source(own, int(moved[labels == own].sum()), int((labels == own).sum()))
         for own in np.unique(labels[moved]).tolist()
     ]
-    return Source(label, int(moved.sum()), len(x), tuple(members) * bench.samples.pooled)
+    margin = float(np.quantile(margins(logits, np.array(target)), 1 - common.PI))
+    return Source(label, int(moved.sum()), len(x), tuple(members) * bench.samples.pooled, margin)
 
 
 def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
-    gains = _gains(bench, target, trigger)
-    tried = [try_on(bench, trigger, target, label) for label in gains]
+    tried = [try_on(bench, trigger, target, label) for label in _moved(bench, target, trigger)]
     sources = [source for source in tried if source.successes >= WORKS * source.images]
-    sources.sort(key=lambda s: gains[s.label] * s.successes / s.images, reverse=True)
+    # A trigger often spills over to other classes, but the poisoned one follows it most surely.
+    sources.sort(key=lambda source: -source.margin)
     return Confirmed(trigger, sources)
 
 
 def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
     """Search once more, on all the classes that the trigger moves."""
-    goals = [Goal(tuple(_gains(bench, target, trigger)), target)]
+    goals = [Goal(tuple(_moved(bench, target, trigger)), target)]
     engine, samples, plan, rng = bench.engine, bench.samples, bench.plan, bench.rng
     if trigger.mask.any():
         pattern = np.where(trigger.mask > 0, trigger.add / np.maximum(trigger.mask, 1e-9), 0.5)

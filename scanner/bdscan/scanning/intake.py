@@ -101,7 +101,7 @@ def _fits(
         for layout, engine in engines.items()
     ]
     keep = candidates[: len(allowed) * len(engines)]
-    brief = settings.profile == "quick"
+    brief = settings.profile == "quick" or declared.preprocessing is not None
     fits = fitting.rank(candidates, drawn.pixels, drawn.groups, matcher, keep, brief=brief)
     return next(fit for fit in fits if fit.candidate in keep), fits[0]
 
