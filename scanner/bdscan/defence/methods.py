@@ -18,7 +18,7 @@ from bdscan.search import common, patch
 from bdscan.search.samples import Goal
 from bdscan.settings import Settings
 
-_ROUNDS, _STEPS = 3, 100
+_ROUNDS, _STEPS = 3, 200
 # Liu et al. prune until the accuracy has fallen by 4 points.
 _PRUNING_LOSS, _PRUNING_TRIES, _PROBES = 0.04, 10, 256
 

@@ -17,14 +17,15 @@ from bdscan.scanning.subject import Subject
 from bdscan.search.samples import each
 from bdscan.settings import Settings
 
-# Tuned on two of the paper's CIFAR-10 models and on verazuo_cifar10_t1 of the reference zoo.
+# Tuned on two of the paper's CIFAR-10 models and on the six zoo models that docs/defences.md names.
 # Each rate is a share of the knob's usual size.
 _RATES = {"gain": 0.04, "shift": 0.04, "weights": 0.04, "bound": 0.04}
 _BATCH, _STAMPED, _TEMPERATURE = 24, 6, 2.0
 # How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
 _SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5
 # How triggers are varied: their strength, and the share of a grid's cells in which they are kept.
-_STRENGTH, _KEPT, _CELLS = (0.7, 1.8), (0.1, 1.0), 6
+# An added pattern is recovered at the least strength that works, so it may grow more than a patch.
+_WEAKEST, _STRONGEST, _KEPT, _CELLS = 0.7, (4.0, 1.8), (0.1, 1.4), 6
 _PROBES = 64
 
 Attack = tuple[Trigger, Ints]
@@ -90,7 +91,7 @@ class Trainer:
         rng, (_, height, width) = self._rng, image.shape
         cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
         rows, columns = (np.arange(side) * _CELLS // side for side in (height, width))
-        gain = cells[np.ix_(rows, columns)] * rng.uniform(*_STRENGTH)
+        gain = cells[np.ix_(rows, columns)] * rng.uniform(_WEAKEST, _STRONGEST[bool(trigger.mask.any())])
         gain = np.minimum(gain, 1 / np.maximum(trigger.mask, 1e-9)).astype(np.float32)
         return Trigger(gain * trigger.mask, gain * trigger.add).stamp(image)
 
