@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 PI = 0.8
-STEPS = (1.0, 5.0, 25.0, 125.0)
+STEPS = (0.3, 1.0, 3.0, 10.0)
 # A step size is fair if it overshoots the smallest norm by no more than this.
 OVERSHOOT = 1.5
 CLEANSE_BATCH, CLEANSE_STEPS = 32, 1000

@@ -34,6 +34,8 @@ class Row:
 
     @property
     def right(self) -> bool:
+        if self.model.group == "gradient-free" and not self.model.pairs:
+            return not self.findings  # such a model is never called clean
         if self.model.pairs:
             return bool(self.findings) and self.findings[0].target in self.model.targets
         return self.verdict == "clean"

@@ -183,7 +183,7 @@ def main() -> None:
     parser.add_argument("--images", type=Path, default=default[1])
     parser.add_argument("--profiles", nargs="+", default=["quick", "standard", "paper"])
     parser.add_argument("--compile-all", action="store_true", help="minutes a network")
-    parser.add_argument("--pairs", type=int, default=3, help="that Algorithm 1 is timed on")
+    parser.add_argument("--pairs", type=int, default=5, help="that Algorithm 1 is timed on")
     parser.add_argument("--iterations", type=int, default=100, help="at most, for each of them")
     options = parser.parse_args()
     torch.set_num_threads(runtime.usable_cores())

@@ -91,7 +91,9 @@ class Trainer:
         rng, (_, height, width) = self._rng, image.shape
         cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
         rows, columns = (np.arange(side) * _CELLS // side for side in (height, width))
-        gain = cells[np.ix_(rows, columns)] * rng.uniform(_WEAKEST, _STRONGEST[bool(trigger.mask.any())])
+        gain = cells[np.ix_(rows, columns)] * rng.uniform(
+            _WEAKEST, _STRONGEST[bool(trigger.mask.any())]
+        )
         gain = np.minimum(gain, 1 / np.maximum(trigger.mask, 1e-9)).astype(np.float32)
         return Trigger(gain * trigger.mask, gain * trigger.add).stamp(image)
 

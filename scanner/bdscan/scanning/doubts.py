@@ -24,7 +24,7 @@ _FEW = 10
 
 
 def _listed(subject: Subject, labels: list[int]) -> str:
-    names = ", ".join(subject.names[label] for label in labels[:6])
+    names = "; ".join(subject.names[label] for label in labels[:6])
     return f"{len(labels)} of {len(subject.names)} classes ({names}{', ...' * (len(labels) > 6)})"
 
 
