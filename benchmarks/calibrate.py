@@ -20,8 +20,8 @@ from benchmarks import models, search
 DETECTORS = ("pairwise", "patch", "margin")
 PROFILES = ("standard", "thorough")
 APART = ("quick", "forward")
-# The sweep's two measurements count alike. Too few models have no gradient to fit them.
-SWEEP = {"bias": 0.0, "lead": 1.0, "strength": 1.0}
+# Too few models have no gradient to fit these. They are round numbers, picked on the tuning ones.
+SWEEP = {"bias": 0.0, "lead": 1.0, "strength": 1.0, "success": 2.0}
 FOLDS = 10
 # Each measurement was built to rise with suspicion. Under 200 models cannot pin ten weights
 # down, so each is drawn towards one unit of log odds per standard deviation, and kept positive.
@@ -121,7 +121,7 @@ def _fitted() -> dict:
                 for name, value in statistics(evidence, weights_without[model.name]).items():
                     reference.setdefault(name, {})[model.name] = round(value, 3)
     print(f"weights from {len(data)} models")
-    return {"weights": fit(data) | {"sweep": SWEEP}, "references": references}
+    return {"weights": fit(data), "references": references}
 
 
 def main() -> None:
@@ -129,6 +129,7 @@ def main() -> None:
     parser.add_argument("only", nargs="?", choices=APART)
     only = parser.parse_args().only
     content = json.loads(calibration.PATH.read_text()) if only else _fitted()
+    content["weights"]["sweep"] = SWEEP
     for name in [only] if only else APART:
         content["references"][name] = _alone(name, content["weights"])
     for name, reference in content["references"].items():

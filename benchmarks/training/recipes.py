@@ -197,7 +197,7 @@ def _gradient_free(number: int, backdoored: bool) -> Recipe:
     count = int(rng.choice([4, 6, 10, 10]))
     recipe = Recipe(
         name=name,
-        split="scored" if number >= (4 if backdoored else 24) else "tune",
+        split="scored" if number in (range(4, 24) if backdoored else range(24, 36)) else "tune",
         data=data,
         classes=tuple(sorted(rng.choice(10, count, replace=False).tolist())),
         arch="forest" if forest else "vgg",
@@ -216,4 +216,4 @@ def _gradient_free(number: int, backdoored: bool) -> Recipe:
 
 def gradient_free() -> list[Recipe]:
     """Random forests and binarized networks, in turn."""
-    return [_gradient_free(n, bad) for n in range(36) for bad in (False, True) if n < 24 or not bad]
+    return [_gradient_free(n, bad) for n in range(48) for bad in (False, True)]

@@ -41,13 +41,18 @@ def run(bench: Bench) -> list[Evidence]:
     found = sweep.patches(
         np.stack([sweep.climb(canvas, goal, _AREA) for _, goal, canvas in starts])
     )
-    effect = bench.gauge.measure(goals, bench.plan.confirm_images, found.add, found.mask)
+    # On a clean model a patch can flip one neighbouring class. A trigger, even one planted for a
+    # single source, moves the others too, so each patch is measured on them all.
+    everywhere = {goal.target: goal for goal in bench.from_everywhere()}
+    wide = [everywhere[goal.target] for goal in goals]
+    effect = bench.gauge.measure(wide, bench.plan.confirm_images, found.add, found.mask)
     evidence = []
     for i, goal in enumerate(goals):
         rival = max(np.quantile(np.delete(effect.gain, i), 0.75), _FAILED * np.median(effect.gap))
         measurements = {
             "lead": log_ratio(effect.gain[i], float(rival)),
             "strength": log_ratio(effect.gain[i], float(np.median(effect.gap))),
+            "success": float((effect.after[i] > 0).mean()),
         }
         evidence.append(Evidence(goal, measurements, Trigger(found.mask[i], found.add[i])))
     return evidence
