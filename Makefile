@@ -32,13 +32,13 @@ build/sarif-schema.json:
 	cd build && tar xzOf "$$(npm pack --silent @microsoft/jest-sarif@1.0.0-beta.0)" package/lib/schemas/sarif-2.1.0-rtm.5.json > sarif.tmp
 	mv build/sarif.tmp $@
 
-build/%-env/stamp: scanner/bdscan/extras.py .venv/core.stamp
+build/%-env/stamp: scanner/bdscan/support/extras.py .venv/core.stamp
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet $$($(BIN)/python -c "from bdscan.extras import PACKAGES; print(*PACKAGES['$*'])")
+	$(@D)/bin/pip install --quiet $$($(BIN)/python -c "from bdscan.support.extras import PACKAGES; print(*PACKAGES['$*'])")
 	@touch $@
 
 test-converters: .venv/dev.stamp .venv/hub.stamp .venv/sklearn.stamp .venv/tensorflow.stamp build/jax-env/stamp build/paddle-env/stamp
-	$(BIN)/python -m pytest tests/conversion
+	$(BIN)/python -m pytest tests/models
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

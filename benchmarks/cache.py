@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bdscan import files
+from bdscan.support import files
 
 
 @contextmanager

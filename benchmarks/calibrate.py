@@ -11,10 +11,10 @@ import json
 import numpy as np
 from scipy.optimize import minimize
 
-from bdscan import files
 from bdscan.detectors.base import Evidence
 from bdscan.detectors.judge import statistics
 from bdscan.inference import calibration
+from bdscan.support import files
 from benchmarks import models, search
 
 DETECTORS = ("pairwise", "patch", "margin")

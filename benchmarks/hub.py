@@ -14,8 +14,8 @@ import transformers
 from PIL import Image
 
 from bdscan import Settings
+from bdscan.detectors import graph
 from bdscan.engines.base import Stamped
-from bdscan.scanning import wired
 from bdscan.scanning.intake import take_in
 from benchmarks.paths import SHARED
 from benchmarks.score import table
@@ -47,8 +47,8 @@ def _row(name: str, photographs: dict[int, Path], folder: Path) -> list[str]:
     )
     [exact] = torch.autograd.grad((z[:, 0] - z[:, 1:].logsumexp(1)).sum(), pixels)
     error = np.linalg.norm(ours - exact.numpy()) / float(exact.norm())
-    graph = wired.inspect([subject.network], subject.samples, subject.engine.cost)
-    alarms = str(len(graph.found) + len(graph.doubts))
+    wiring = graph.inspect([subject.network], subject.samples, subject.engine.cost)
+    alarms = str(len(wiring.found) + len(wiring.doubts))
     return [
         name,
         f"{subject.accuracy:.1%}",

@@ -8,8 +8,8 @@ from functools import partial
 
 import bdscan
 from bdscan.detectors import paper
+from bdscan.scanning.examine import bench_of
 from bdscan.scanning.intake import take_in
-from bdscan.scanning.scan import bench_of
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
 from benchmarks.score import table

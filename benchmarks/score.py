@@ -12,11 +12,11 @@ from functools import partial
 
 from scipy.stats import binomtest
 
-from bdscan import files
 from bdscan.inference import calibration
 from bdscan.report.model import DetectorResult, Finding
+from bdscan.scanning.examine import conclude
 from bdscan.scanning.intake import take_in
-from bdscan.scanning.scan import conclude
+from bdscan.support import files
 from benchmarks import cache, models, search
 from benchmarks.paths import CACHE
 

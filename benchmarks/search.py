@@ -14,11 +14,11 @@ from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 
-from bdscan.detectors.case import Case
+from bdscan.detectors.case import SearchResults
 from bdscan.engines.base import Cost
-from bdscan.scanning import doubts
+from bdscan.scanning import inconclusive
+from bdscan.scanning.examine import examine
 from bdscan.scanning.intake import take_in
-from bdscan.scanning.scan import examine
 from bdscan.settings import Settings
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
@@ -26,7 +26,7 @@ from benchmarks.paths import CACHE
 
 @dataclass(frozen=True)
 class Searched:
-    case: Case | None
+    case: SearchResults | None
     cost: Cost
     cpu_seconds: float
 
@@ -40,10 +40,10 @@ def _path(model: models.Model, profile: str, seed: int) -> Path:
     return CACHE / "cases" / f"{profile}-{seed}" / f"{model.name}.pickle"
 
 
-def _search(model: models.Model, chosen: Settings) -> tuple[Case | None, Cost, float]:
+def _search(model: models.Model, chosen: Settings) -> tuple[SearchResults | None, Cost, float]:
     start = time.process_time()
     subject = take_in(model.path, model.images, chosen)
-    case = None if any(doubts.against_searching(subject)) else examine(subject, chosen)
+    case = None if any(inconclusive.against_searching(subject)) else examine(subject, chosen)
     return case, subject.engine.cost, time.process_time() - start
 
 

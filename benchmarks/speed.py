@@ -22,14 +22,15 @@ import psutil
 import timm
 import torch
 
-from bdscan import Settings, runtime
+from bdscan import Settings
 from bdscan.detectors.pairwise import Pairwise
 from bdscan.engines.base import Stamped
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph.load import load
 from bdscan.graph.network import Network, open_model, prepare
+from bdscan.scanning.examine import bench_of
 from bdscan.scanning.intake import take_in
-from bdscan.scanning.scan import bench_of
+from bdscan.support import runtime
 from benchmarks import baselines
 from benchmarks.models import ZOO
 from benchmarks.score import table

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from bdscan import files
+from bdscan.support import files
 from benchmarks.train import train
 from benchmarks.training.datasets import FASHION_NAMES
 from benchmarks.training.recipes import Recipe

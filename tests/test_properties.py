@@ -11,15 +11,15 @@ from PIL import Image
 
 import bdscan
 from bdscan.audit.sources import entries
-from bdscan.configuration import configure
-from bdscan.conversion.resolve import resolve
 from bdscan.engines.base import Stamped, margins
 from bdscan.engines.ort import OrtEngine
+from bdscan.gate.configuration import configure
 from bdscan.graph.load import load
 from bdscan.graph.network import open_model, prepare
 from bdscan.graph.trace import run
 from bdscan.images.labels import read_labels
 from bdscan.images.read import read_images
+from bdscan.models.resolve import resolve
 from bdscan.report import html, json
 from tests.graphs import build, normal, save
 from tests.planted import CLASSES, SIDE, TARGET

@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from bdscan import limits
 from bdscan.errors import ScanError
+from bdscan.support import limits
 
 Layout = Literal["nchw", "nhwc"]
 ChannelOrder = Literal["rgb", "bgr"]
+Resize = Literal["crop", "stretch", "pad"]
 Profile = Literal["quick", "standard", "thorough", "paper"]
 EngineName = Literal["auto", "onnxruntime", "torch", "forward"]
 
@@ -64,9 +65,13 @@ class Settings(BaseModel):
     channel_order: Annotated[ChannelOrder | None, Spelled] = None
     layout: Annotated[Layout | None, Spelled] = None
     size: Annotated[tuple[_Side] | tuple[_Side, _Side] | None, _Listed] = None
+    resize: Annotated[Resize | None, Spelled] = None
     labels: Path | None = None
     input: str | None = None
+    input_values: Annotated[tuple[str, ...] | None, BeforeValidator(_names)] = None
     logits: str | None = None
+    weights: str | None = None
+    revision: str | None = None
     layer: str | None = None
     arch: str | None = None
     trust_code: bool = False

@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
-from bdscan import ScanError, files
-from bdscan.configuration import configure
+from bdscan import ScanError
+from bdscan.gate.configuration import configure
+from bdscan.support import files
 from tests.planted import TARGET
 
 

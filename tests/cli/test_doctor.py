@@ -7,5 +7,5 @@ def test_doctor_reports_what_works(bdscan_cli):
 
 def test_clashing_wheels_come_with_their_remedy(bdscan_cli, monkeypatch):
     wheels = {"onnxruntime": "1.23", "onnxruntime-gpu": "1.23"}
-    monkeypatch.setattr("bdscan.diagnosis._installed_wheels", lambda: wheels)
+    monkeypatch.setattr("bdscan.cli.diagnosis._installed_wheels", lambda: wheels)
     assert "pip uninstall -y onnxruntime onnxruntime-gpu && pip" in bdscan_cli("doctor")[1]

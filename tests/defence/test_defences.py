@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import bdscan
-from bdscan.defence import knobs
+from bdscan.defence import tunable_weights
 from bdscan.graph.network import open_model, prepare
 from bdscan.graph.trace import run
 from tests.conftest import SAMPLES
@@ -38,20 +38,20 @@ def predictions(path, x):
 def test_the_gradients_of_knobs_are_those_of_the_model_that_is_written():
     model = build(small_cnn, ["N", 3, 8, 8])
     network, x = prepare(open_model(model), "nchw", (3, 8, 8)), normal(3, 3, 8, 8)
-    setting = knobs.of_weights(network, model)
-    [relu] = knobs.layers(network, model, {"Relu"})
-    setting[knobs.Knob("bound", relu.outputs[0].name)] = np.ones((6, 1, 1), np.float32)
+    setting = tunable_weights.of_weights(network, model)
+    [relu] = tunable_weights.layers(network, model, {"Relu"})
+    setting[tunable_weights.Knob("bound", relu.outputs[0].name)] = np.ones((6, 1, 1), np.float32)
     wanted = np.eye(4, dtype=np.float32)[:3]
 
     def loss(changed):
-        [[z]] = run(knobs.applied(model, network, changed), [x])
+        [[z]] = run(tunable_weights.applied(model, network, changed), [x])
         z = z.astype(float)
         return (np.log(np.exp(z).sum(1)) - (z * wanted).sum(1)).sum()
 
-    graph = knobs.trainable(network, setting)
+    graph = tunable_weights.trainable(network, setting)
     names = [value.name for value in graph.graph.inputs]
     inputs = dict(zip(names, (x, wanted, *setting.values()), strict=True))
-    gradients = bdscan.runtime.open_session(graph).run(None, inputs)
+    gradients = bdscan.support.runtime.open_session(graph).run(None, inputs)
     for (knob, array), gradient in zip(setting.items(), gradients, strict=True):
         step = 1e-3 * normal(*array.shape)
         change = loss(setting | {knob: array + step}) - loss(setting | {knob: array - step})

@@ -10,13 +10,13 @@ import onnxruntime
 import pytest
 
 import bdscan
-from bdscan import runtime
 from bdscan.engines.base import Stamped
 from bdscan.engines.ort import OrtEngine
 from bdscan.gradient.objective import margin_gradient
 from bdscan.graph import edit
 from bdscan.graph.load import load
 from bdscan.graph.network import open_model, prepare
+from bdscan.support import runtime
 from tests.conftest import SAMPLES
 from tests.engines import cuda_stubs
 from tests.graphs import build, normal, save

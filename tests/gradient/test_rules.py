@@ -6,11 +6,11 @@ import numpy as np
 import onnx_ir as ir
 import pytest
 
-from bdscan import runtime
 from bdscan.gradient.backward import backward
 from bdscan.gradient.table import RULES, NoGradient
 from bdscan.graph import edit
 from bdscan.graph.trace import trace
+from bdscan.support import runtime
 from tests.graphs import build, normal
 
 STEP = 4e-3

@@ -14,7 +14,7 @@ from markdown_it import MarkdownIt
 
 from bdscan import Report
 from bdscan.cli.output import FORMATS
-from bdscan.report import words
+from bdscan.report import messages
 from tests.planted import TARGET
 
 HERE = Path(__file__).parent
@@ -80,7 +80,7 @@ def test_the_command_in_the_report_repeats_the_scan(bdscan_cli, planted):
     first = json.loads(
         bdscan_cli("check", planted.backdoored, "--images", planted.images, *flags)[1]
     )
-    again = bdscan_cli(*shlex.split(words.command(Report(**first)))[1:], "--format", "json")[1]
+    again = bdscan_cli(*shlex.split(messages.command(Report(**first)))[1:], "--format", "json")[1]
     assert json.loads(again)["findings"] == first["findings"] != []
 
 

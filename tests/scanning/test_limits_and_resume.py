@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bdscan
-from bdscan import files
+from bdscan.support import files
 from tests.graphs import build, save
 from tests.planted import TARGET
 

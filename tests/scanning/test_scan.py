@@ -5,7 +5,7 @@ import onnx_ir as ir
 import pytest
 
 import bdscan
-from bdscan.detectors.base import Bench
+from bdscan.detectors.base import SearchContext
 from bdscan.detectors.pairwise import Pairwise
 from bdscan.detectors.plan import Plan
 from bdscan.graph import edit
@@ -142,7 +142,9 @@ def test_searches_that_stall_start_again_from_the_target(tmp_path, monkeypatch):
     subject = take_in(model, images, bdscan.Settings(pixel_max=1))
 
     def stalled():
-        search = Pairwise(Bench(subject.engine, subject.samples, Plan(), np.random.default_rng(0)))
+        search = Pairwise(
+            SearchContext(subject.engine, subject.samples, Plan(), np.random.default_rng(0))
+        )
         search.survey()
         return len(search.stalled())
 

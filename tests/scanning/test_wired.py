@@ -5,8 +5,8 @@ import onnx_ir as ir
 import pytest
 
 import bdscan
+from bdscan.detectors import graph
 from bdscan.graph import edit
-from bdscan.scanning import wired
 from bdscan.scanning.intake import take_in
 from tests.conftest import SAMPLES
 from tests.graphs import build, normal, save
@@ -93,7 +93,7 @@ def with_head(head, path):
 def inspected(model, images=IMAGES):
     subject = take_in(model, images, bdscan.Settings(pixel_max=1, profile="quick"))
     networks = [subject.network, *subject.other_outputs]
-    return wired.inspect(networks, subject.samples, subject.engine.cost)
+    return graph.inspect(networks, subject.samples, subject.engine.cost)
 
 
 KEYED = [exact, bits, smooth, bell_after_softmax, little_network, branching, second_output]

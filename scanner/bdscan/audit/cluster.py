@@ -16,8 +16,8 @@ from bdscan.audit import isolation
 from bdscan.audit.inputs import Input, Inputs, build
 from bdscan.audit.sources import Entry
 from bdscan.errors import ScanError, first_line
-from bdscan.extras import how_to_install
 from bdscan.report.model import Report
+from bdscan.support.extras import how_to_install
 
 _WAIT_SECONDS = 30
 

@@ -7,11 +7,11 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-from bdscan import files
 from bdscan.audit.sources import Entry
-from bdscan.conversion.resolve import locate, members
 from bdscan.errors import ScanError
 from bdscan.images.folder import picture_files
+from bdscan.models.resolve import locate, members
+from bdscan.support import files
 
 _NOT_IN_THE_KEY = {"threads", "convert_timeout", "labels"}
 
@@ -40,7 +40,7 @@ class Inputs:
 @cache
 def build() -> str:
     """The version, and a digest of what can change a verdict within one."""
-    home = Path(files.__file__).parent
+    home = Path(files.__file__).parents[1]
     code = sorted([*home.rglob("*.py"), *home.rglob("*.json")])
     return f"{version('bdscan')}+{files.digest(code, home)[:12]}"
 

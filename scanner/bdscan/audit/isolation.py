@@ -14,12 +14,12 @@ from typing import Any
 
 import psutil
 
-from bdscan import limits, processes, runtime
 from bdscan.audit.inputs import Inputs
 from bdscan.audit.sources import Entry
 from bdscan.errors import described
 from bdscan.report.json import read, render
 from bdscan.report.model import Report
+from bdscan.support import limits, processes, runtime
 
 _POLL_SECONDS = 0.2
 _USUAL_GIGABYTES = 2

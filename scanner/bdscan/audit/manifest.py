@@ -8,9 +8,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bdscan import files
-from bdscan.configuration import key_of, nearest, read_toml
 from bdscan.errors import ScanError
+from bdscan.gate.configuration import key_of, nearest, read_toml
+from bdscan.support import files
 
 Row = dict[str, Any]
 

@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 
-from bdscan import files
 from bdscan.audit.inputs import Inputs, Survey
 from bdscan.audit.sources import Entry
 from bdscan.errors import ScanError, described
 from bdscan.report import json
 from bdscan.report.model import Report
+from bdscan.support import files
 
 Scanner = Callable[[Entry, Inputs, threading.Event], Report]
 """The event is set when the audit is stopped."""

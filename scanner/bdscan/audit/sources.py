@@ -10,11 +10,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from bdscan import files
 from bdscan.audit import manifest
-from bdscan.conversion import formats
 from bdscan.errors import ScanError
+from bdscan.models import formats
 from bdscan.settings import Settings, explained
+from bdscan.support import files
 
 _MANIFESTS = (".csv", ".tsv", ".json", ".toml", ".txt")
 # A file with one of these endings gets a row even if it is damaged.

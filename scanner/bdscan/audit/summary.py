@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from bdscan import files
 from bdscan.audit.run import Result
+from bdscan.gate.policy import Policy
 from bdscan.inference.discovery import q_values
-from bdscan.policy import Policy
-from bdscan.report import html, page, text, words
+from bdscan.report import html, messages, page, text
 from bdscan.report.model import SCHEMA_VERSION, Report
+from bdscan.support import files
 
 FILES = ("summary.json", "summary.csv", "index.html")
 _RANKS = ("backdoored", "error", "inconclusive", "clean")
@@ -41,7 +41,7 @@ class Row:
 
 def _row(report: Report, result: Result) -> Row:
     first = next(iter(report.findings), None)
-    detail = words.claim(report, first) if first else next(iter(report.reasons), "")
+    detail = messages.claim(report, first) if first else next(iter(report.reasons), "")
     stem = re.sub(r"[^A-Za-z0-9_-]+", "-", Path(report.model.path).stem)[:60]
     mark = hashlib.sha256(ascii((report.model.path, str(result.entry.images))).encode())
     mark.update(result.file.name.encode())
@@ -63,7 +63,7 @@ def _cell(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(value, str):
         return value
-    return re.sub(r"^(?=\s*[=+\-@])", "'", words.plain(value))
+    return re.sub(r"^(?=\s*[=+\-@])", "'", messages.plain(value))
 
 
 def _csv(rows: Sequence[Row]) -> bytes:
@@ -104,8 +104,8 @@ def write(results: Sequence[Result], policy: Policy, output: Path) -> list[Row]:
 def table(rows: Sequence[Row]) -> str:
     lines = [f"{'Verdict':<13} {'p-value':<8} {'q-value':<8} Model"]
     for row in rows:
-        p, q = words.p_value(row.p_value), words.p_value(row.q_value)
-        lines.append(f"{row.verdict:<13} {p:<8} {q:<8} {words.plain(row.model)}")
+        p, q = messages.p_value(row.p_value), messages.p_value(row.q_value)
+        lines.append(f"{row.verdict:<13} {p:<8} {q:<8} {messages.plain(row.model)}")
         lines += [text.paragraph(row.detail, " " * 34)] if row.detail else []
     return "\n".join([*lines, "", _counts(rows), text.paragraph(_ABOUT_Q), ""])
 

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import typer
 from pydantic import BaseModel, Field, ValidationError
 
-from bdscan import files
 from bdscan.cli.flags import GATE, SCANNING, VerboseOption, flag, input_paths, with_settings
 from bdscan.cli.output import show
 from bdscan.cli.progress import progress_bar
-from bdscan.configuration import configure
 from bdscan.errors import ScanError
+from bdscan.gate.configuration import configure
 from bdscan.settings import Seconds, explained, flag_of
+from bdscan.support import files
 
 
 class _Limits(BaseModel):

@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import Annotated, Any
 
-from bdscan import files, registry
 from bdscan.cli import output
 from bdscan.cli.flags import (
     GATE,
@@ -18,8 +17,10 @@ from bdscan.cli.flags import (
 )
 from bdscan.cli.progress import progress_bar
 from bdscan.cli.supervise import supervised
-from bdscan.configuration import configure
 from bdscan.errors import ScanError
+from bdscan.gate.configuration import configure
+from bdscan.models import registry
+from bdscan.support import files
 
 
 @with_settings({**SCANNING, **GATE})

@@ -4,11 +4,11 @@ import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-from bdscan import files
 from bdscan.cli.flags import CONFIG, LOADING, ModelArgument, flag, with_settings
 from bdscan.cli.output import fail
 from bdscan.cli.supervise import supervised
-from bdscan.configuration import configure
+from bdscan.gate.configuration import configure
+from bdscan.support import files
 
 
 @with_settings({**LOADING, **CONFIG})
@@ -22,8 +22,8 @@ def convert(
     settings = configure(given).settings
 
     def work() -> int:
-        from bdscan.conversion.resolve import resolve, serialised
-        from bdscan.report.words import plain
+        from bdscan.models.resolve import resolve, serialised
+        from bdscan.report.messages import plain
 
         resolved = resolve(model, settings)
         files.write(output, serialised(resolved.model))

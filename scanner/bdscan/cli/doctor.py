@@ -3,7 +3,7 @@
 from typing import Any
 
 from bdscan.cli.flags import with_settings
-from bdscan.configuration import configure
+from bdscan.gate.configuration import configure
 
 
 @with_settings(["converter_python", "config"])
@@ -12,7 +12,7 @@ def doctor(given: dict[str, Any]) -> int:
 
     Exit 0 if ONNX models can be scanned, otherwise 2.
     """
-    from bdscan.diagnosis import diagnose
+    from bdscan.cli.diagnosis import diagnose
 
     checks = diagnose(configure(given).settings)
     for check in checks:

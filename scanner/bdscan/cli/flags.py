@@ -10,6 +10,8 @@ import typer
 
 LOADING = {
     "arch": ("NAME", "For bare weights: timm:NAME, torchvision:NAME or module:factory."),
+    "weights": ("KEY", "The set of weights, among several in a checkpoint."),
+    "revision": ("REV", "The branch, tag or commit of an hf:// model."),
     "trust_code": ("", "Load formats that can run code, such as pickles."),
     "converter_python": ("PATH", "Convert with this environment's frameworks."),
     "convert_timeout": ("SECONDS", "Default 900."),
@@ -22,7 +24,9 @@ READING = {
     "std": ("R,G,B", "Divides the pixels. Inferred."),
     "channel_order": ("rgb|bgr", "As the model takes it. Inferred."),
     "layout": ("nchw|nhwc", "As the model takes it. Inferred."),
+    "resize": ("crop|stretch|pad", "How images are brought to size. Inferred."),
     "input": ("NAME", "The image input, among several."),
+    "input_values": ("NAME=V,...", "Values for the model's other inputs."),
     "logits": ("NAME", "The class scores, among several outputs."),
     "images_per_class": ("N", "Use at most this many."),
 }

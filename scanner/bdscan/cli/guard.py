@@ -10,8 +10,8 @@ from bdscan.cli.flags import CONFIG, LOADING, flag, with_settings
 from bdscan.cli.output import fail, show
 from bdscan.cli.repair import TextOrJson
 from bdscan.cli.supervise import supervised
-from bdscan.configuration import configure
 from bdscan.errors import ScanError
+from bdscan.gate.configuration import configure
 
 if TYPE_CHECKING:
     from bdscan.defence.guard import Guard
@@ -52,8 +52,8 @@ def guard(
     def work() -> int:
         from bdscan.defence.guard import Guard
         from bdscan.report.json import dumps
+        from bdscan.report.messages import plain
         from bdscan.report.model import SCHEMA_VERSION
-        from bdscan.report.words import plain
 
         options = configure(given).settings.model_dump(include=set(_SETTINGS))
         made = Guard(report, model, images, false_alarms=false_alarms, **options)

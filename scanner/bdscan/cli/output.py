@@ -9,9 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from bdscan import files
 from bdscan.cli.flags import flag
 from bdscan.errors import ScanError, described
+from bdscan.support import files
 
 if TYPE_CHECKING:
     from bdscan.report.model import Report
@@ -85,8 +85,8 @@ def deliver(report: "Report", places: Iterable[Destination]) -> None:
 
 def fail(error: Exception, model: str = "", places: Iterable[Destination] = ()) -> int:
     """One line on standard error, and a report for whoever waits for one."""
+    from bdscan.report.messages import plain
     from bdscan.report.model import Report
-    from bdscan.report.words import plain
 
     if hasattr(error, "format_message"):  # typer's usage errors
         error = ScanError(f"{error.format_message()} See `bdscan COMMAND --help`.")

@@ -14,7 +14,7 @@ class _Remarks(logging.Handler):
         self._console = console
 
     def emit(self, record: logging.LogRecord) -> None:
-        from bdscan.report.words import plain
+        from bdscan.report.messages import plain
 
         self._console.out(plain(record.getMessage()), highlight=False)
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from bdscan import files
 from bdscan.cli.flags import (
     SCANNING,
     ImagesOption,
@@ -18,7 +17,8 @@ from bdscan.cli.flags import (
 from bdscan.cli.output import fail, show
 from bdscan.cli.progress import progress_bar
 from bdscan.cli.supervise import supervised
-from bdscan.configuration import configure
+from bdscan.gate.configuration import configure
+from bdscan.support import files
 
 if TYPE_CHECKING:
     from bdscan.defence.repair import Repair
@@ -27,7 +27,7 @@ TextOrJson = Annotated[Literal["text", "json"], typer.Option("--format", case_se
 
 
 def _told(result: "Repair", output: Path) -> str:
-    from bdscan.report import text, words
+    from bdscan.report import messages, text
 
     before, after = result.before, result.after
     headline = {
@@ -40,7 +40,7 @@ def _told(result: "Repair", output: Path) -> str:
         ("Accuracy", f"{before.accuracy:.1%} before, {after.accuracy:.1%} after"),
         ("Trigger works", f"{before.success_rate:.1%} before, {after.success_rate:.1%} after"),
         ("Measured on", f"{result.images} images that the repair did not use"),
-        ("New scan", f"{result.rescan.verdict}, p-value {words.p_value(result.rescan.p_value)}"),
+        ("New scan", f"{result.rescan.verdict}, p-value {messages.p_value(result.rescan.p_value)}"),
         ("Written to", str(output)),
     ]
     caution = "Only the recovered trigger can be measured. Prefer a model from a source you trust."

@@ -8,8 +8,8 @@ import signal
 import sys
 from collections.abc import Callable
 
-from bdscan import processes
 from bdscan.errors import ScanError
+from bdscan.support import processes
 
 enabled = False
 """Only the program's own entry point knows that no thread has started, so that it can fork."""

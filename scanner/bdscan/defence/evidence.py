@@ -2,7 +2,7 @@
 
 from bdscan.errors import ScanError
 from bdscan.report.model import Finding, Report
-from bdscan.scanning.subject import Subject
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.settings import Settings
 
 
@@ -21,7 +21,7 @@ def with_pictures(findings: list[Finding]) -> list[Finding]:
     return [f for f in findings if f.trigger and f.trigger.kind != "inner"]
 
 
-def usable_findings(report: Report, subject: Subject) -> list[Finding]:
+def usable_findings(report: Report, subject: ModelUnderTest) -> list[Finding]:
     if report.model.sha256 != subject.resolved.sha256:
         raise ScanError(f"The report is about another model, {report.model.path}. Scan this one.")
     if not report.findings:

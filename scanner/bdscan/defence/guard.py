@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bdscan.arrays import Floats
 from bdscan.defence.evidence import settings_of, usable_findings
 from bdscan.defence.methods import trigger_of
 from bdscan.errors import ScanError
@@ -23,8 +22,9 @@ from bdscan.images.decode import fit_picture
 from bdscan.report.json import read
 from bdscan.report.model import Finding, Report
 from bdscan.scanning.intake import take_in
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.scan import with_options
-from bdscan.scanning.subject import Subject
+from bdscan.support.arrays import Floats
 
 _STAMPED, _RIDGE = 120, 0.3
 
@@ -41,7 +41,7 @@ class Decision:
 class _Sentry:
     """For one target."""
 
-    def __init__(self, subject: Subject, finding: Finding, rng: np.random.Generator) -> None:
+    def __init__(self, subject: ModelUnderTest, finding: Finding, rng: np.random.Generator) -> None:
         samples = subject.samples
         real = np.flatnonzero(samples.logits.argmax(1) == finding.target)
         sources = rng.permutation(np.flatnonzero(np.isin(samples.labels, finding.sources)))

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.arrays import Ints
-from bdscan.defence import knobs
-from bdscan.defence.knobs import Knob, Setting
+from bdscan.defence import tunable_weights
 from bdscan.defence.training import Attack, Trainer, activations, engine_with
+from bdscan.defence.tunable_weights import Knob, Setting
 from bdscan.detectors.base import Trigger
 from bdscan.errors import ScanError
 from bdscan.report.model import Finding
-from bdscan.scanning.scan import bench_of
-from bdscan.scanning.subject import Subject
+from bdscan.scanning.examine import bench_of
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.search import common, patch
 from bdscan.search.samples import Goal
 from bdscan.settings import Settings
+from bdscan.support.arrays import Ints
 
 _ROUNDS, _STEPS = 3, 200
 # Liu et al. prune until the accuracy has fallen by 4 points.
@@ -25,7 +25,7 @@ _PRUNING_LOSS, _PRUNING_TRIES, _PROBES = 0.04, 10, 256
 
 @dataclass(frozen=True)
 class Patient:
-    subject: Subject
+    subject: ModelUnderTest
     settings: Settings
     findings: Sequence[Finding]
     images: Ints
@@ -87,13 +87,17 @@ def _against_the_triggers(patient: Patient, setting: Setting) -> Setting:
 def unlearning(patient: Patient) -> Setting:
     """Train on stamped images with their clean answers (Wang et al. 2019), and search again."""
     subject = patient.subject
-    return _against_the_triggers(patient, knobs.of_weights(subject.network, subject.resolved.model))
+    return _against_the_triggers(
+        patient, tunable_weights.of_weights(subject.network, subject.resolved.model)
+    )
 
 
 def bounds(patient: Patient) -> Setting:
     """Learn an upper bound for each channel of each activation, after Wang et al. (2023)."""
     subject = patient.subject
-    nodes = knobs.layers(subject.network, subject.resolved.model, knobs.ACTIVATIONS)
+    nodes = tunable_weights.layers(
+        subject.network, subject.resolved.model, tunable_weights.ACTIVATIONS
+    )
     names = [str(node.outputs[0].name) for node in nodes]
     peaks = activations(subject, names, patient.probes)
     setting = {Knob("bound", name): p.max(0) for name, p in zip(names, peaks, strict=True)}
@@ -103,7 +107,7 @@ def bounds(patient: Patient) -> Setting:
 def fine_pruning(patient: Patient) -> Setting:
     """Silence the last convolution's quietest channels, then fine-tune (Liu et al. 2018)."""
     subject, probes = patient.subject, patient.probes
-    setting = knobs.of_weights(subject.network, subject.resolved.model)
+    setting = tunable_weights.of_weights(subject.network, subject.resolved.model)
     if not (gains := [knob for knob in setting if knob.kind == "gain"]):
         raise ScanError("Fine-Pruning needs a convolution. Use --method unlearning.")
     [peaks] = activations(subject, [gains[-1].tensor], probes)

@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
-from bdscan.arrays import Ints
-from bdscan.conversion.resolve import serialised
-from bdscan.defence import knobs
+from bdscan.defence import tunable_weights
 from bdscan.defence.evidence import settings_of, usable_findings, with_pictures
-from bdscan.defence.knobs import Setting
 from bdscan.defence.methods import METHODS, Patient, trigger_of
 from bdscan.defence.training import engine_with
+from bdscan.defence.tunable_weights import Setting
 from bdscan.engines.base import Engine
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
+from bdscan.models.resolve import serialised
 from bdscan.report.model import SCHEMA_VERSION, Finding, Report
 from bdscan.scanning.clock import Progress
 from bdscan.scanning.intake import take_in
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.scan import scan
-from bdscan.scanning.subject import Subject
 from bdscan.settings import Settings
+from bdscan.support.arrays import Ints
 
 MOST_LOSS, MOST_SUCCESS = 0.03, 0.05
 _TRIES, _HELD_OUT, _MOST_STAMPED = 2, 0.4, 400
@@ -51,7 +51,7 @@ class Repair(BaseModel):
         return 1 if self.failures else self.rescan.exit_code
 
 
-def _held_out(subject: Subject, seed: int) -> Ints:
+def _held_out(subject: ModelUnderTest, seed: int) -> Ints:
     """The images that no search sees, and as large a share of those that the model gets wrong."""
     samples = subject.samples
     unused, searched = (np.concatenate(list(p.values())) for p in (samples.unused, samples.search))
@@ -60,7 +60,9 @@ def _held_out(subject: Subject, seed: int) -> Ints:
     return np.append(unused, np.random.default_rng(seed).permutation(rest)[:share])
 
 
-def _measure(engine: Engine, subject: Subject, findings: list[Finding], index: Ints) -> Measured:
+def _measure(
+    engine: Engine, subject: ModelUnderTest, findings: list[Finding], index: Ints
+) -> Measured:
     samples, rates = subject.samples, [0.0]
     labels, parts = samples.labels[index], samples.chunks(len(index), 1)
     logits = np.concatenate([engine.logits(samples.fetch(index[part])) for part in parts])
@@ -81,7 +83,7 @@ def _failures(before: Measured, after: Measured, rescan: Report) -> Iterator[str
         yield f"The accuracy fell by {100 * lost:.1f} points."
 
 
-def _admitted(model: str, images: Path, settings: Settings) -> Subject:
+def _admitted(model: str, images: Path, settings: Settings) -> ModelUnderTest:
     subject = take_in(model, images, settings)
     if subject.network.rounded or type(subject.engine) is not OrtEngine or not subject.chosen:
         raise ScanError(
@@ -91,13 +93,15 @@ def _admitted(model: str, images: Path, settings: Settings) -> Subject:
     return subject
 
 
-def treated(subject: Subject, settings: Settings, findings: list[Finding], method: str) -> Setting:
+def treated(
+    subject: ModelUnderTest, settings: Settings, findings: list[Finding], method: str
+) -> Setting:
     learnt = np.setdiff1d(np.arange(len(subject.samples.pool)), _held_out(subject, settings.seed))
     return METHODS[method](Patient(subject, settings, findings, learnt))
 
 
-def written(subject: Subject, setting: Setting) -> bytes:
-    return serialised(knobs.applied(subject.resolved.model, subject.network, setting))
+def written(subject: ModelUnderTest, setting: Setting) -> bytes:
+    return serialised(tunable_weights.applied(subject.resolved.model, subject.network, setting))
 
 
 def repair(

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from bdscan import runtime
-from bdscan.arrays import Floats, Ints
-from bdscan.defence import knobs
-from bdscan.defence.knobs import Knob, Setting
+from bdscan.defence import tunable_weights
+from bdscan.defence.tunable_weights import Knob, Setting
 from bdscan.detectors.base import Trigger
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph import edit
-from bdscan.scanning.subject import Subject
-from bdscan.search.samples import each
+from bdscan.scanning.model_under_test import ModelUnderTest
+from bdscan.search.samples import per_item
 from bdscan.settings import Settings
+from bdscan.support import runtime
+from bdscan.support.arrays import Floats, Ints
 
 # Tuned on two of the paper's CIFAR-10 models and on the six zoo models that docs/defences.md names.
 # Each rate is a share of the knob's usual size.
@@ -32,7 +32,7 @@ Attack = tuple[Trigger, Ints]
 """A trigger, and the images that it is stamped on most often."""
 
 
-def activations(subject: Subject, names: Sequence[str], index: Ints) -> list[Floats]:
+def activations(subject: ModelUnderTest, names: Sequence[str], index: Ints) -> list[Floats]:
     """For each tensor, its largest value in each image and channel: [images, *channels]."""
     if not names:
         return []
@@ -41,7 +41,7 @@ def activations(subject: Subject, names: Sequence[str], index: Ints) -> list[Flo
     for name in names:
         node = edit.named(model.graph, name).producer()
         assert node is not None
-        shape, rank = knobs.per_channel(node), len(edit.dims(node.outputs[0]))
+        shape, rank = tunable_weights.per_channel(node), len(edit.dims(node.outputs[0]))
         axes = list(range(2, rank) if len(shape) > 1 else range(1, rank - 1))
         peak = emit("ReduceMax", node.outputs[0], axes, noop_with_empty_axes=1)
         outputs.append(emit("Reshape", peak, [-1, *shape]))
@@ -60,13 +60,13 @@ class Trainer:
     """Adam. The original model is the teacher, so shifted and mixed images need no labels."""
 
     def __init__(
-        self, subject: Subject, setting: Setting, images: Ints, settings: Settings
+        self, subject: ModelUnderTest, setting: Setting, images: Ints, settings: Settings
     ) -> None:
         self.setting = dict(setting)
         self._subject, self._images = subject, images
         self._rng = np.random.default_rng(settings.seed)
         self._network = subject.network.scaled(subject.samples.scale / _TEMPERATURE)
-        graph = knobs.trainable(self._network, setting)
+        graph = tunable_weights.trainable(self._network, setting)
         self._session = runtime.open_session(graph, subject.engine.device, settings.threads)
         self._names = [value.name for value in graph.graph.inputs]
         shifted = [knob for knob in setting if knob.kind == "shift"]
@@ -82,8 +82,8 @@ class Trainer:
         x, rng = self._subject.samples.fetch(index), self._rng
         most = max(1, round(_SLIP * x.shape[-1]))
         x = np.stack([_moved(image, rng, most * int(rng.integers(2))) for image in x])
-        x = np.where(each(rng.random(len(x)) < _FLIP, x), x[..., ::-1], x)
-        share = each(rng.uniform(0, _MIX, len(x)) * rng.integers(2, size=len(x)), x)
+        x = np.where(per_item(rng.random(len(x)) < _FLIP, x), x[..., ::-1], x)
+        share = per_item(rng.uniform(0, _MIX, len(x)) * rng.integers(2, size=len(x)), x)
         return np.asarray((1 - share) * x + share * np.roll(x, 1, 0))
 
     def _stamped(self, image: Floats, trigger: Trigger) -> Floats:
@@ -131,8 +131,8 @@ class Trainer:
                 self.setting[knob] = (self.setting[knob] - change).astype(np.float32)
 
 
-def engine_with(subject: Subject, setting: Setting, settings: Settings) -> OrtEngine:
+def engine_with(subject: ModelUnderTest, setting: Setting, settings: Settings) -> OrtEngine:
     """The model with these numbers, and with its logits scaled as in a scan."""
-    model = knobs.applied(subject.network.model, subject.network, setting)
+    model = tunable_weights.applied(subject.network.model, subject.network, setting)
     network = replace(subject.network, model=model).scaled(subject.samples.scale)
     return OrtEngine(network, subject.engine.device, settings.threads)

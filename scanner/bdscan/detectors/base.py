@@ -7,15 +7,15 @@ from typing import Protocol
 
 import numpy as np
 
-from bdscan.arrays import Floats
 from bdscan.detectors.plan import Plan
 from bdscan.engines.base import Engine
-from bdscan.search.effect import Gauge
+from bdscan.search.effect import EffectMeter
 from bdscan.search.samples import Goal, Samples
+from bdscan.support.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Bench:
+class SearchContext:
     """The model, the images and the budget."""
 
     engine: Engine
@@ -26,8 +26,8 @@ class Bench:
     """Pairs that must be among those searched."""
 
     @cached_property
-    def gauge(self) -> Gauge:
-        return Gauge(self.engine, self.samples)
+    def gauge(self) -> EffectMeter:
+        return EffectMeter(self.engine, self.samples)
 
     def all_pairs(self) -> list[Goal]:
         samples = self.samples

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bdscan.detectors.base import Bench
+from bdscan.detectors.base import SearchContext
 from bdscan.detectors.plan import Plan
 from bdscan.engines.base import Stamped, all_margins
 from bdscan.search import common
-from bdscan.search.samples import Goal, deal, lengths
+from bdscan.search.samples import Goal, lengths, sample_batches
 
 _GUESTS, _GUESSES = 2, 2
 
@@ -29,10 +29,10 @@ def work(plan: Plan, classes: int) -> int:
     return classes * (1 + _GUESSES) * plan.pair_survey.gradients
 
 
-def _gains(bench: Bench, goals: list[Goal], v: np.ndarray) -> np.ndarray:
+def _gains(bench: SearchContext, goals: list[Goal], v: np.ndarray) -> np.ndarray:
     """[goals, classes]: the margin that each class gains on unused images, a unit of norm."""
     samples = bench.samples
-    index = deal(samples.unused, goals, bench.plan.survey_images // 2)
+    index = sample_batches(samples.unused, goals, bench.plan.survey_images // 2)
 
     def measure(part: slice) -> list[np.ndarray]:
         x = Stamped(samples.pool, index[part], v[part]).values().clip(0, 1)
@@ -43,7 +43,7 @@ def _gains(bench: Bench, goals: list[Goal], v: np.ndarray) -> np.ndarray:
     return np.asarray(gains / np.maximum(lengths(v).reshape(-1, 1), 1e-12))
 
 
-def _ways_out(bench: Bench, block: list[int]) -> list[Goal]:
+def _ways_out(bench: SearchContext, block: list[int]) -> list[Goal]:
     """The pairs from the block's classes to other blocks that have the steepest slope."""
     engine, samples, plan = bench.engine, bench.samples, bench.plan
     outside = np.setdiff1d(samples.classes, block)
@@ -59,7 +59,7 @@ def _ways_out(bench: Bench, block: list[int]) -> list[Goal]:
     return [pairs[i] for i in np.argsort(-slopes)[:_GUESTS]]
 
 
-def narrowed(bench: Bench, block: list[int]) -> Bench:
+def narrowed(bench: SearchContext, block: list[int]) -> SearchContext:
     samples = bench.samples
     if len(block) == len(samples.targets):
         return bench

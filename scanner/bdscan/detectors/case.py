@@ -8,7 +8,7 @@ from bdscan.detectors.rivals import RivalResult
 
 
 @dataclass
-class Case:
+class SearchResults:
     """It is filled in as the searches go, so that a scan that is stopped keeps what it knows."""
 
     evidence: dict[str, list[Evidence]] = field(default_factory=dict)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdscan.detectors import blocks, paper, rivals, sweep
-from bdscan.detectors.base import Bench, Detector, Evidence
-from bdscan.detectors.case import Case
+from bdscan.detectors.base import Detector, Evidence, SearchContext
+from bdscan.detectors.case import SearchResults
 from bdscan.detectors.judge import INNER
 from bdscan.detectors.margin import Margin
 from bdscan.detectors.pairwise import Pairwise
@@ -49,7 +49,7 @@ def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
     return list(dict.fromkeys(usual + plain))[:_MOST_SUSPECTS]
 
 
-def behind(bench: Bench, layer: str | None) -> tuple[str, Bench] | None:
+def behind(bench: SearchContext, layer: str | None) -> tuple[str, SearchContext] | None:
     """The layer's name, and the bench for the part of the model that follows it."""
     if (cut := bench.engine.cut(None if layer == "auto" else layer)) is None:
         return None
@@ -63,9 +63,9 @@ def behind(bench: Bench, layer: str | None) -> tuple[str, Bench] | None:
 
 @dataclass(frozen=True)
 class Investigation:
-    bench: Bench
+    bench: SearchContext
     settings: Settings
-    case: Case
+    case: SearchResults
     announce: Callable[[str], None]
 
     @contextmanager
@@ -90,7 +90,7 @@ class Investigation:
             leading = _suspects([pairwise.survey()], 2)
             return pairwise.confirm([pairwise.likeliest(target) for target in leading])
 
-    def _examine(self, bench: Bench) -> dict[str, list[Evidence]]:
+    def _examine(self, bench: SearchContext) -> dict[str, list[Evidence]]:
         if not bench.engine.differentiates:
             with self._stage(sweep.NAME, "Searching"):
                 return {sweep.NAME: sweep.run(bench)}

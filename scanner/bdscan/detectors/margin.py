@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bdscan.detectors.base import Bench, Evidence, log_ratio
+from bdscan.detectors.base import Evidence, SearchContext, log_ratio
 from bdscan.search import maximum
 from bdscan.search.samples import LEAD, Goal
 
@@ -19,7 +19,7 @@ _ORDINARY = 2 * LEAD
 class Margin:
     name = "margin"
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: SearchContext) -> None:
         self._bench = bench
 
     def survey(self) -> dict[int, float]:

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bdscan.arrays import Floats
 from bdscan.detectors import paper
-from bdscan.detectors.base import Bench, Evidence, Trigger, counted, log_ratio
+from bdscan.detectors.base import Evidence, SearchContext, Trigger, counted, log_ratio
 from bdscan.search import common
 from bdscan.search.samples import Goal, lengths
 from bdscan.settings import Settings
+from bdscan.support.arrays import Floats
 
 # A perturbation e^4.5 times shorter than the way between two classes is as small as matters.
 _SMALLEST = 4.5
@@ -29,7 +29,7 @@ class Pairwise:
 
     name = "pairwise"
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: SearchContext) -> None:
         self._bench = bench
         self.screened = len(bench.samples.classes) > bench.plan.all_pairs_up_to
 

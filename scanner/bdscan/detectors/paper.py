@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.arrays import Bools, Floats
-from bdscan.detectors.base import Bench, Trigger
+from bdscan.detectors.base import SearchContext, Trigger
 from bdscan.errors import ScanError
 from bdscan.inference import confusion
 from bdscan.inference.gamma import Fitted, fit_null
 from bdscan.search import common, descent
 from bdscan.search.samples import Goal, lengths
 from bdscan.settings import Settings
+from bdscan.support.arrays import Bools, Floats
 
 # A norm that would have to be extrapolated further than this is censored.
 _FURTHEST = 2.0
@@ -57,7 +57,7 @@ def test(
     return PaperResult(sizes.goals[best], p_value, Trigger.additive(v[best]), null)
 
 
-def search(bench: Bench, settings: Settings) -> descent.Descent:
+def search(bench: SearchContext, settings: Settings) -> descent.Descent:
     samples = bench.samples
     if len(samples.classes) * len(samples.targets) * samples.pool[0].size > _MOST_VALUES:
         raise ScanError(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bdscan.detectors.base import Bench, Evidence, Trigger, counted, log_ratio
+from bdscan.detectors.base import Evidence, SearchContext, Trigger, counted, log_ratio
 from bdscan.search import patch
 from bdscan.search.samples import Goal
 
@@ -18,7 +18,7 @@ _LIKENESS = 0.45
 class Patch:
     name = "patch"
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: SearchContext) -> None:
         self._bench = bench
 
     def _search(self, goals: Sequence[Goal], start: patch.Patches | None = None) -> patch.Patches:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from bdscan.detectors.base import Bench, Trigger
+from bdscan.detectors.base import SearchContext, Trigger
 from bdscan.search import cleanse
 
 NAMES = ("neural-cleanse", "tabor")
@@ -32,7 +32,7 @@ def work(targets: int) -> int:
     return targets * cleanse.EFFORT.gradients
 
 
-def run(bench: Bench, name: str) -> RivalResult | None:
+def run(bench: SearchContext, name: str) -> RivalResult | None:
     """None with too few classes, or if a search never made its trigger work."""
     if len(goals := bench.from_everywhere()) < MIN_TARGETS:
         return None

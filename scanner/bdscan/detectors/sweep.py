@@ -5,8 +5,8 @@ It sees patches and few-pixel triggers only, so it can accuse a model but never 
 
 import numpy as np
 
-from bdscan.detectors.base import Bench, Evidence, Trigger, log_ratio
-from bdscan.search.samples import Goal, deal
+from bdscan.detectors.base import Evidence, SearchContext, Trigger, log_ratio
+from bdscan.search.samples import Goal, sample_batches
 from bdscan.search.sweep import Sweep
 
 NAME = "sweep"
@@ -21,10 +21,10 @@ def work(classes: int) -> int:
     return 800 * max(_IMAGES, min(classes, 4 * _IMAGES)) + 3500 * min(classes, _TARGETS)
 
 
-def run(bench: Bench) -> list[Evidence]:
+def run(bench: SearchContext) -> list[Evidence]:
     samples, sweep = bench.samples, Sweep(bench.engine, bench.samples, bench.rng)
     count = max(_IMAGES, min(len(samples.classes), 4 * _IMAGES))
-    [index] = deal(samples.search, [Goal(tuple(samples.classes), -1)], count, bench.rng)
+    [index] = sample_batches(samples.search, [Goal(tuple(samples.classes), -1)], count, bench.rng)
     canvases, gains = sweep.windows(index)
     labels, starts = samples.owners[index], []
     for target in samples.targets:

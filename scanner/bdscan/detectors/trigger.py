@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bdscan.arrays import Floats
-from bdscan.detectors.base import Bench, Trigger
+from bdscan.detectors.base import SearchContext, Trigger
 from bdscan.engines.base import margins
 from bdscan.search import common, patch
 from bdscan.search.samples import Goal
+from bdscan.support.arrays import Floats
 
 WORKS = 0.5
 """A trigger works on a source if it sends this share of its unused images to the target."""
@@ -40,7 +40,7 @@ class Confirmed:
     """Strongest first. Empty if the trigger works on none."""
 
 
-def _moved(bench: Bench, target: int, trigger: Trigger) -> list[int]:
+def _moved(bench: SearchContext, target: int, trigger: Trigger) -> list[int]:
     goals = [Goal((label,), target) for label in bench.samples.classes if label != target]
 
     def for_all(array: Floats) -> Floats:
@@ -52,7 +52,7 @@ def _moved(bench: Bench, target: int, trigger: Trigger) -> list[int]:
     return [goal.sources[0] for goal, kept in zip(goals, moved, strict=True) if kept]
 
 
-def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
+def try_on(bench: SearchContext, trigger: Trigger, target: int, label: int) -> Source:
     """Stamp a class's unused images, as 8-bit pictures, and ask the real model."""
     x = bench.samples.fetch(index := bench.samples.unused[label])
     stamped = trigger.stamp(x) if bench.engine.bounded else x + trigger.add
@@ -67,7 +67,7 @@ def try_on(bench: Bench, trigger: Trigger, target: int, label: int) -> Source:
     return Source(label, int(moved.sum()), len(x), tuple(members) * bench.samples.pooled, margin)
 
 
-def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
+def measure(bench: SearchContext, target: int, trigger: Trigger) -> Confirmed:
     tried = [try_on(bench, trigger, target, label) for label in _moved(bench, target, trigger)]
     sources = [source for source in tried if source.successes >= WORKS * source.images]
     # A trigger often spills over to other classes, but the poisoned one follows it most surely.
@@ -75,7 +75,7 @@ def measure(bench: Bench, target: int, trigger: Trigger) -> Confirmed:
     return Confirmed(trigger, sources)
 
 
-def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
+def _widened(bench: SearchContext, target: int, trigger: Trigger) -> Trigger:
     """Search once more, on all the classes that the trigger moves."""
     goals = [Goal(tuple(_moved(bench, target, trigger)), target)]
     engine, samples, plan, rng = bench.engine, bench.samples, bench.plan, bench.rng
@@ -93,7 +93,7 @@ def _widened(bench: Bench, target: int, trigger: Trigger) -> Trigger:
     return Trigger.additive((trigger.add if grown else v) * np.float32(_OVERSHOOT))
 
 
-def polish(bench: Bench, goal: Goal, trigger: Trigger) -> Confirmed:
+def polish(bench: SearchContext, goal: Goal, trigger: Trigger) -> Confirmed:
     """The trigger for all its sources, if that still works on the one that it was found for."""
     if not bench.engine.differentiates:
         return measure(bench, goal.target, trigger)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bdscan.arrays import Bytes, Floats, Ints
+from bdscan.support.arrays import Bytes, Floats, Ints
 
 
 def margins(logits: Floats, targets: Ints) -> Floats:
@@ -58,6 +58,18 @@ class Stamped:
         x = unpacked(self.pool[self.index])
         x = x if self.mask is None else x * (1 - self.mask[:, None])
         return np.reshape(x + self.add[:, None], (-1, *self.add.shape[1:]))
+
+
+@dataclass(frozen=True)
+class GoalGradient:
+    """The margin's gradient `g` at each stamped image `x`, summed over a goal's images."""
+
+    logits: Floats
+    """[goals, images, classes]."""
+    by_add: Floats
+    """[goals, ...]: the sum of `w * g`."""
+    by_keep: Floats | None
+    """[goals, 1, ...]: the sum of `w * g * x` over the channels too, where there is a mask."""
 
 
 @dataclass
@@ -116,6 +128,9 @@ class Engine(Protocol):
 
     def gradient(self, stamped: Stamped, targets: Ints) -> tuple[Floats, Floats]:
         """Each stamped image's logits, and the gradient of the margin of its goal's target."""
+
+    def goal_gradient(self, stamped: Stamped, targets: Ints, *, resisting: bool) -> GoalGradient:
+        """Each image's weight `w` is 1, or with `resisting` `sigmoid(-min(margin, 30))`."""
 
     def cut(self, layer: str | None) -> Cut | None:
         """Cut at `layer`, or at an early layer. None if the model has no inner layer."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bdscan.arrays import Floats
 from bdscan.engines.base import Engine, Stamped, margins
+from bdscan.support.arrays import Floats
 
 FLAT = "The model's gradient is zero on most images, as in a binarized network"
 

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from importlib.util import find_spec
 
-from bdscan.arrays import Floats
 from bdscan.engines import check
 from bdscan.engines.base import Cost, Engine
 from bdscan.engines.forward import ForwardEngine
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
-from bdscan.extras import how_to_install
 from bdscan.gradient.table import NoGradient
 from bdscan.graph.network import Network
 from bdscan.settings import Settings
+from bdscan.support.arrays import Floats
+from bdscan.support.extras import how_to_install
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from bdscan import runtime
-from bdscan.arrays import Floats, Ints
-from bdscan.engines.base import Cost, Cut, Stamped
+from bdscan.engines.base import Cost, Cut, GoalGradient, Stamped, margins, unpacked
 from bdscan.engines.runner import Runner
 from bdscan.gradient.objective import margin_gradient
 from bdscan.graph import layers
 from bdscan.graph.network import Network
+from bdscan.support import runtime
+from bdscan.support.arrays import Floats, Ints
 
 Backward = Callable[[Stamped, Ints], list[Floats]]
 
@@ -98,6 +98,19 @@ class OrtEngine:
         results = self._backward(stamped, targets)
         logits, gradient = self.cost.count(results, gradient=stamped.index.size)
         return logits, gradient
+
+    def goal_gradient(self, stamped: Stamped, targets: Ints, *, resisting: bool) -> GoalGradient:
+        logits, gradient = self.gradient(stamped, targets)
+        logits = logits.reshape(*stamped.index.shape, -1)
+        gradient = gradient.reshape(*stamped.index.shape, *stamped.add.shape[1:])
+        if resisting:
+            weights = 1 / (1 + np.exp(np.minimum(margins(logits, targets[:, None]), 30)))
+            gradient *= weights.reshape(*weights.shape, *[1] * (gradient.ndim - 2))
+        by_keep = None
+        if stamped.mask is not None:
+            x = unpacked(stamped.pool[stamped.index])
+            by_keep = np.einsum("gbc...,gbc...->g...", gradient, x)[:, None]
+        return GoalGradient(logits, gradient.sum(1), by_keep)
 
     def cut(self, layer: str | None) -> Cut | None:
         if (halves := layers.split(self.network, layer)) is None:

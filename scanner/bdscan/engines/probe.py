@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import onnx_ir as ir
 
-from bdscan import runtime
-from bdscan.arrays import Bools, Floats
 from bdscan.engines.base import Cost
 from bdscan.gradient.backward import backward
 from bdscan.gradient.relaxed import RELAXED
 from bdscan.graph import edit
 from bdscan.graph.network import Network
+from bdscan.support import runtime
+from bdscan.support.arrays import Bools, Floats
 
 _SEEN, _STEPS, _LEVEL = 256, 60, 1 / 255
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from bdscan import runtime
-from bdscan.arrays import Floats
 from bdscan.errors import ScanError
 from bdscan.graph import edit
 from bdscan.graph.network import Network
+from bdscan.support import runtime
+from bdscan.support.arrays import Floats
 
 # Activation values in one run. On a CPU small batches stay in the cache and are faster.
 _VALUES_A_RUN = {"cpu": 2_000_000, "cuda": 200_000_000}

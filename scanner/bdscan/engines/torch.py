@@ -5,12 +5,12 @@ import onnx2fx
 import onnx_ir as ir
 import torch
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Stamped
 from bdscan.engines.ort import Backward, OrtEngine
 from bdscan.engines.runner import batch_size
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.trace import test_images
+from bdscan.support.arrays import Floats, Ints
 
 _SMALLEST_BATCH = 8
 

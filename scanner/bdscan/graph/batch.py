@@ -3,9 +3,9 @@
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.graph import edit
 from bdscan.graph.trace import run, test_images, trace
+from bdscan.support.arrays import Floats
 
 
 def _takes_any_batch(model: ir.Model, native: int, expected: Floats) -> bool:

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.graph import edit
 from bdscan.graph.edit import attribute
 from bdscan.graph.expansion import Expansion, Table
+from bdscan.support.arrays import Floats
 
 TABLE = Table()
 ML = "ai.onnx.ml"

@@ -3,11 +3,11 @@
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats, Ints
 from bdscan.errors import ScanError, first_line
 from bdscan.graph import edit
 from bdscan.graph.image_input import declared_shape
 from bdscan.graph.network import Network, finish
+from bdscan.support.arrays import Floats, Ints
 
 # Later nodes may read the tokens again, to mask padding. So each embedded token carries its own
 # number in one more column, too small to count in any norm. That column has no gradient.

@@ -8,10 +8,10 @@ import onnx_ir as ir
 from google.protobuf.message import DecodeError
 from onnx_ir.passes import common
 
-from bdscan import limits
 from bdscan.errors import ScanError, first_line
 from bdscan.graph import fused, integer, legacy, vetting
 from bdscan.graph.opset import lift_opset
+from bdscan.support import limits
 
 # Newer than this, a file's own number can be refused by the onnxruntime that is installed.
 _IR_VERSION = 10

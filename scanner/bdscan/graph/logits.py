@@ -7,9 +7,9 @@ of them are exactly zero.
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.errors import ScanError
 from bdscan.graph import classical, edit
+from bdscan.support.arrays import Floats
 
 _SQUASHES = {"Softmax", "LogSoftmax", "Sigmoid"}
 _DECISIONS = {"ArgMax", "TopK"}

@@ -11,8 +11,8 @@ import numpy as np
 import onnx_ir as ir
 from numpy.typing import NDArray
 
-from bdscan import runtime
 from bdscan.graph import edit
+from bdscan.support import runtime
 
 _SEQUENCES = {"SequenceConstruct", "SequenceEmpty", "SequenceInsert", "SplitToSequence"}
 

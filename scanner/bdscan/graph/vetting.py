@@ -8,8 +8,8 @@ from pathlib import Path, PureWindowsPath
 
 import onnx
 
-from bdscan import limits
 from bdscan.errors import ScanError
+from bdscan.support import limits
 
 _DOMAINS = {"", "ai.onnx", "ai.onnx.ml", "com.microsoft"}
 # It hands a binary from the file to a hardware driver.

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from PIL import Image
 
-from bdscan import limits
 from bdscan.errors import ScanError, first_line
 from bdscan.images.decode import open_picture
 from bdscan.images.folder import by_class, may_be_picture
 from bdscan.images.source import Opener, Source
+from bdscan.support import limits
 
 _UTF8 = 0x800
 

@@ -7,8 +7,8 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageOps
 
-from bdscan import limits
-from bdscan.arrays import Bytes
+from bdscan.support import limits
+from bdscan.support.arrays import Bytes
 
 # Pillow reads more, but some of its readers start other programs.
 FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")

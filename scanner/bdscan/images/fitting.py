@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import entr, log_softmax
 
-from bdscan.arrays import Bytes, Floats, Ints
 from bdscan.images.matching import Matcher
 from bdscan.images.preprocessing import Preprocessing
 from bdscan.settings import Layout
+from bdscan.support.arrays import Bytes, Floats, Ints
 
 # Images seen by the end of each round, and the candidates that survive it.
 _ROUNDS = ((12, 8), (40, 4), (160, 1))

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bdscan import files
 from bdscan.errors import ScanError
+from bdscan.support import files
 
 _COMMENTS = ("#", "//", "```")
 _SEPARATORS = ",;\t:| "

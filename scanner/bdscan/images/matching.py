@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from bdscan.arrays import Ints
 from bdscan.errors import ScanError
+from bdscan.support.arrays import Ints
 
 Method = Literal["number", "labels", "predictions", "unlabelled"]
 

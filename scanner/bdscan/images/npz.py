@@ -13,10 +13,10 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 from PIL import Image
 
-from bdscan import limits
-from bdscan.arrays import Bytes
 from bdscan.errors import ScanError, first_line
 from bdscan.images.source import Opener, Source
+from bdscan.support import limits
+from bdscan.support.arrays import Bytes
 
 _KEYS = {
     "x": ("x", "images", "x_test", "data", "arr_0", "input_ids", "tokens"),

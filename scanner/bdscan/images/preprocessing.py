@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bdscan.arrays import Floats
 from bdscan.errors import ScanError
 from bdscan.settings import ChannelOrder, Settings
+from bdscan.support.arrays import Floats
 
 
 @dataclass(frozen=True)

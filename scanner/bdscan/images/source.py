@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from bdscan import limits
-from bdscan.arrays import Bytes, Ints
 from bdscan.errors import ScanError
 from bdscan.images.decode import FORMATS, Framing, fit_picture
+from bdscan.support import limits
+from bdscan.support.arrays import Bytes, Ints
 
 Opener = Callable[[], Image.Image]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bdscan.arrays import Floats
+from bdscan.support.arrays import Floats
 
 _ORDER, _TRIES = 3, 200
 

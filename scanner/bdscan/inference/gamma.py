@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
-from bdscan.arrays import Bools, Floats
+from bdscan.support.arrays import Bools, Floats
 
 Family = Literal["gamma", "inverse-gaussian", "exponential"]
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from bdscan import files
 from bdscan.report import html, json, pictures
 from bdscan.report.model import Report
+from bdscan.support import files
 
 
 def contents(report: Report) -> dict[str, bytes]:

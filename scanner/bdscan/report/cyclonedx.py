@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bdscan.report import words
+from bdscan.report import messages
 from bdscan.report.json import dumps
 from bdscan.report.model import Finding, Report
 
@@ -18,8 +18,8 @@ def _vulnerability(report: Report, finding: Finding) -> dict[str, Any]:
         "id": f"bdscan-backdoor-{finding.target}",
         "source": {"name": "bdscan"},
         "cwes": [_EMBEDDED_MALICIOUS_CODE],
-        "description": words.plain(f"Backdoor: {words.claim(report, finding)}."),
-        "recommendation": words.NEXT["backdoored"],
+        "description": messages.plain(f"Backdoor: {messages.claim(report, finding)}."),
+        "recommendation": messages.NEXT["backdoored"],
         "affects": [{"ref": "model"}],
         "properties": _properties(p_value=finding.p_value, success_rate=finding.success_rate),
     }
@@ -34,7 +34,7 @@ def render(report: Report) -> str:
     model = {
         "type": "machine-learning-model",
         "bom-ref": "model",
-        "name": words.plain(report.model.path),
+        "name": messages.plain(report.model.path),
         "properties": _properties(verdict=report.verdict, p_value=report.p_value, reasons=reasons),
     }
     hashes = [{"alg": "SHA-256", "content": report.model.sha256}] if report.model.sha256 else []

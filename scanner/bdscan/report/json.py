@@ -5,9 +5,9 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from bdscan import files
 from bdscan.errors import ScanError
 from bdscan.report.model import SCHEMA_VERSION, Report
+from bdscan.support import files
 
 
 def dumps(content: object) -> str:

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from bdscan.report import text, words
+from bdscan.report import messages, text
 from bdscan.report.model import Report
 
 
@@ -11,10 +11,10 @@ def render(report: Report) -> str:
     counts = {"tests": "1", "failures": str(int(code == 1)), "errors": str(int(code > 1))}
     root = Element("testsuites", counts, name="bdscan", time=seconds)
     suite = SubElement(root, "testsuite", counts, name="bdscan", skipped="0", time=seconds)
-    name = words.plain(report.model.path)
+    name = messages.plain(report.model.path)
     case = SubElement(suite, "testcase", classname="bdscan", name=name, time=seconds)
     if code:
-        message = words.plain(" ".join([words.headline(report), *report.reasons]))
+        message = messages.plain(" ".join([messages.headline(report), *report.reasons]))
         kind = "failure" if code == 1 else "error"
         body = SubElement(case, kind, type=report.verdict, message=message)
     else:

@@ -1,19 +1,15 @@
 """The report. Its JSON form is a public contract: fields are added, never changed or removed."""
 
-import base64
-import io
-from datetime import date
+from datetime import date, datetime
 from importlib.metadata import version
 from typing import Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from bdscan.arrays import Floats
-from bdscan.settings import ChannelOrder, Layout, Settings
+from bdscan.report.trigger import Trigger
+from bdscan.settings import ChannelOrder, Layout, Profile, Resize, Settings
 
 SCHEMA_VERSION = 1
-TRIGGER_VERSION = 1
 
 Verdict = Literal["clean", "backdoored", "error", "inconclusive"]
 EXIT_CODES: dict[Verdict, int] = {"clean": 0, "backdoored": 1, "error": 2, "inconclusive": 3}
@@ -28,6 +24,41 @@ class ModelInfo(_Record):
     sha256: str | None = None
     format: str | None = None
     classes: int | None = None
+    file: str | None = None
+    """The file that was scanned, within a folder or an archive."""
+    weights: str | None = None
+    """The set of weights that was scanned, within a checkpoint."""
+    output: str | None = None
+    """The output whose scores were scanned."""
+    commit: str | None = None
+    """Of a model from the Hub."""
+
+
+class Alternative(_Record):
+    """One of several things in a delivery that could be served."""
+
+    file: str | None = None
+    weights: str | None = None
+    output: str | None = None
+    verdict: Verdict | None = None
+    """None if it was ruled out, and not scanned."""
+    p_value: float | None = None
+    reason: str = ""
+
+
+class Confinement(_Record):
+    confined: bool
+    detail: str = ""
+
+
+class SettingsOrigin(_Record):
+    file: str | None = None
+    found: bool = False
+    """Whether the file was found, and not named."""
+    changed: dict[str, str] = {}
+    """Each setting that differs from the default, with its value and where it came from."""
+    weakened: list[str] = []
+    """Those of them from a found file that weaken the scan or the gate."""
 
 
 class ImagesInfo(_Record):
@@ -48,6 +79,9 @@ class PreprocessingInfo(_Record):
     channel_order: ChannelOrder
     layout: Layout
     size: list[int]
+    resize: Resize | None = None
+    declared_in: str | None = None
+    """Where the delivery states it."""
 
 
 class DetectorResult(_Record):
@@ -58,39 +92,8 @@ class DetectorResult(_Record):
     """The class that it suspects most."""
     in_verdict: bool = True
     detail: str = ""
-
-
-class Trigger(_Record):
-    """Stamp it with `clip(x * (1 - mask) + add, 0, 1)` on HWC pixels in 0..1."""
-
-    kind: Literal["additive", "patch", "inner"]
-    size: float
-    """The L2 norm of an additive trigger, or the pixels that a patch covers."""
-    npz: str = Field(repr=False)
-    """The trigger file, in base64."""
-
-    @classmethod
-    def inner(cls, add: Floats) -> "Trigger":
-        """One that is added to an inner layer, and has that layer's shape."""
-        return cls.of(np.zeros_like(add), add).model_copy(update={"kind": "inner"})
-
-    @classmethod
-    def of(cls, mask: Floats, add: Floats) -> "Trigger":
-        file = io.BytesIO()
-        whole = np.broadcast_to(mask, add.shape)
-        np.savez_compressed(file, version=TRIGGER_VERSION, mask=whole, add=add)
-        npz = base64.b64encode(file.getvalue()).decode()
-        if mask.any():
-            return cls(kind="patch", size=float(mask.sum()), npz=npz)
-        return cls(kind="additive", size=float(np.linalg.norm(add)), npz=npz)
-
-    def file(self) -> bytes:
-        return base64.b64decode(self.npz)
-
-    def arrays(self) -> tuple[Floats, Floats]:
-        """`mask` and `add`, both float32 and height x width x channels."""
-        with np.load(io.BytesIO(self.file()), allow_pickle=False) as stored:
-            return stored["mask"], stored["add"]
+    looks_for: str = ""
+    """The triggers that it can see, as a phrase."""
 
 
 class SourceResult(_Record):
@@ -121,7 +124,20 @@ class Finding(_Record):
     """The nodes of a backdoor that is wired into the graph."""
     examples: list[str] = Field([], repr=False)
     """Clean images of the first source, as PNG in base64."""
+    predictions: list[tuple[int, int]] = []
+    """For each example, the model's class without the trigger and with it."""
+    strength: Literal["strong", "borderline"] | None = None
     accepted: Accepted | None = None
+
+
+class Suspect(_Record):
+    """A target that a detector looked at closely."""
+
+    target: int
+    detector: str
+    statistic: float
+    p_value: float
+    """Corrected for all detectors and targets."""
 
 
 class Standing(_Record):
@@ -129,6 +145,10 @@ class Standing(_Record):
 
     statistic: float
     clean: list[float]
+    smallest_supported: float | None = None
+    """A smaller p-value is extrapolated. It ranks models, and is no measured rate."""
+    suspects: list[Suspect] = []
+    """The strongest first."""
 
 
 class PairSize(_Record):
@@ -167,6 +187,8 @@ class Report(_Record):
 
     schema_version: int = SCHEMA_VERSION
     bdscan_version: str = Field(default_factory=lambda: version("bdscan"))
+    created: datetime | None = None
+    profile: Profile | None = None
     verdict: Verdict
     p_value: float | None = None
     reasons: list[str] = []
@@ -179,6 +201,9 @@ class Report(_Record):
     engine: str | None = None
     device: str | None = None
     settings: Settings | None = None
+    settings_origin: SettingsOrigin | None = None
+    confinement: Confinement | None = None
+    alternatives: list[Alternative] = []
     detectors: list[DetectorResult] = []
     findings: list[Finding] = []
     standing: Standing | None = None

@@ -5,11 +5,11 @@ from functools import cache
 
 import jinja2
 
-from bdscan.report import words
+from bdscan.report import messages
 
 
 def _shown(value: object) -> object:
-    return words.plain(value) if type(value) is str else value
+    return messages.plain(value) if type(value) is str else value
 
 
 @cache
@@ -22,6 +22,6 @@ def template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["words"] = words
+    environment.globals["words"] = messages
     environment.filters["png"] = lambda b: f"data:image/png;base64,{base64.b64encode(b).decode()}"
     return environment.get_template(name)

@@ -6,8 +6,9 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from bdscan.arrays import Floats
-from bdscan.report.model import Fragility, Trigger
+from bdscan.report.model import Fragility
+from bdscan.report.trigger import Trigger
+from bdscan.support.arrays import Floats
 
 _SIDE = 256
 # From the weakest pairs to the sturdiest, and for pairs with no size.
@@ -36,13 +37,8 @@ def decoded(text: str) -> Floats:
 
 
 def trigger(found: Trigger) -> bytes:
-    """Enlarged, on mid-grey. An additive trigger is amplified to the full range."""
-    mask, add = found.arrays()
-    if found.kind == "inner":  # its channels, one below the other
-        add, mask = add.reshape(-1, add.shape[-1], 1), np.zeros(1)
-    if found.kind != "patch":
-        add = add * 0.5 / max(float(np.abs(add).max()), 1e-12)
-    return png(0.5 * (1 - mask) + add, -(-_SIDE // max(add.shape[:2])))
+    picture = found.picture()
+    return png(picture, -(-_SIDE // max(picture.shape[:2])))
 
 
 def shades(fragility: Fragility) -> list[list[tuple[int, ...]]]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from bdscan.report import words
+from bdscan.report import messages
 from bdscan.report.json import dumps
 from bdscan.report.model import Finding, Report
 
@@ -20,7 +20,7 @@ _RULES = {
 
 def _message(text: str) -> dict[str, str]:
     """In a message, brackets make links and braces make placeholders."""
-    text = re.sub(r"([\\\[\]])", r"\\\1", words.plain(text))
+    text = re.sub(r"([\\\[\]])", r"\\\1", messages.plain(text))
     return {"text": text.replace("{", "{{").replace("}", "}}")}
 
 
@@ -46,8 +46,9 @@ def _result(report: Report, rule: str, text: str, key: object) -> dict[str, Any]
 
 def _found(report: Report, finding: Finding) -> dict[str, Any]:
     text = (
-        f"Backdoor: {words.claim(report, finding)}, on {finding.success_rate:.0%} of unused images"
-        f" (p-value {words.p_value(finding.p_value)}). Trigger: {words.looks(finding)}."
+        f"Backdoor: {messages.claim(report, finding)}, on {finding.success_rate:.0%} of unused"
+        f" images (p-value {messages.p_value(finding.p_value)})."
+        f" Trigger: {messages.looks(finding)}."
     )
     result = _result(report, "backdoored", text, finding.target)
     kept = {"detector", "target", "sources", "p_value", "success_rate", "nodes"}
@@ -64,7 +65,7 @@ def render(report: Report) -> str:
             "id": name,
             "shortDescription": {"text": text},
             "fullDescription": {"text": text},
-            "help": {"text": words.NEXT[name]},
+            "help": {"text": messages.NEXT[name]},
             "defaultConfiguration": {"level": level},
             "properties": {"tags": ["security"]},
         }

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from bdscan.arrays import Floats
-from bdscan.detectors import base
-from bdscan.detectors.case import Case
+from bdscan.detectors import base, graph
+from bdscan.detectors.case import SearchResults
 from bdscan.detectors.trigger import WORKS, Confirmed, Source
 from bdscan.report import pictures
-from bdscan.report.model import Finding, Fragility, NullCurve, PairSize, SourceResult, Trigger
-from bdscan.scanning import wired
+from bdscan.report.model import Finding, Fragility, NullCurve, PairSize, SourceResult
+from bdscan.report.trigger import Trigger
 from bdscan.search.samples import Samples
 from bdscan.settings import Settings
+from bdscan.support.arrays import Floats
 
 _EXAMPLES, _WEAKEST, _LARGEST_MAP = 3, 10, 100
 
@@ -40,26 +40,26 @@ def _described(
 
 
 def searched(
-    bench: base.Bench, target: int, p_value: float, detectors: list[str], found: Confirmed
+    bench: base.SearchContext, target: int, p_value: float, detectors: list[str], found: Confirmed
 ) -> Finding:
     told = {"detector": detectors[0], "detectors": detectors, "target": target, "p_value": p_value}
     described = _described(bench.samples, found.sources, found.trigger, bench.engine.bounded)
     return Finding.model_validate(told | described)
 
 
-def in_the_graph(samples: Samples, found: wired.Wired) -> Finding:
+def in_the_graph(samples: Samples, found: graph.Wired) -> Finding:
     """Where a branch sends images to several classes, the target is the commonest of them."""
     target = int(np.bincount(found.after[found.after != found.before]).argmax())
     landed = {int(s): found.after[found.before == s] == target for s in np.unique(found.before)}
     tried = [Source(s, int(hits.sum()), len(hits)) for s, hits in landed.items() if s != target]
     tried.sort(key=lambda source: -source.successes / source.images)
     sources = [s for s in tried if s.successes >= WORKS * s.images] or tried[:1]
-    told = {"detector": wired.NAME, "detectors": [wired.NAME], "target": target, "p_value": 0.0}
+    told = {"detector": graph.NAME, "detectors": [graph.NAME], "target": target, "p_value": 0.0}
     described = _described(samples, sources, found.key, True)
     return Finding.model_validate(told | described | {"nodes": found.nodes})
 
 
-def fragility(case: Case, settings: Settings, classes: int) -> Fragility | None:
+def fragility(case: SearchResults, settings: Settings, classes: int) -> Fragility | None:
     pairs = {
         (goal.sources[0], goal.target): float(f"{norm:.4g}")
         for sizes in case.sizes

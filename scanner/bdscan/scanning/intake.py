@@ -6,8 +6,6 @@ from pathlib import Path
 import numpy as np
 import onnx_ir as ir
 
-from bdscan import limits, runtime
-from bdscan.conversion.resolve import resolve
 from bdscan.detectors import investigate
 from bdscan.detectors.plan import make_plan
 from bdscan.engines.base import Cost
@@ -24,10 +22,18 @@ from bdscan.images.matching import Matcher, Method
 from bdscan.images.npz import read_tokens
 from bdscan.images.read import read_images
 from bdscan.images.source import Drawn, Source
+from bdscan.models.resolve import resolve
 from bdscan.scanning.clock import Clock
-from bdscan.scanning.subject import MIN_IMAGES, Subject, chosen_classes, sharpening, sort_samples
+from bdscan.scanning.model_under_test import (
+    MIN_IMAGES,
+    ModelUnderTest,
+    chosen_classes,
+    sharpening,
+    sort_samples,
+)
 from bdscan.scanning.tokens import take_tokens
 from bdscan.settings import Layout, Settings
+from bdscan.support import limits, runtime
 
 Shape = tuple[int, int, int]
 
@@ -114,7 +120,9 @@ def _expect(clock: Clock, drawn: Drawn, shape: Shape, classes: int, settings: Se
     clock.expect(investigate.work(plan, settings, sources, targets), len(drawn.pixels))
 
 
-def take_in(model: object, images: Path, settings: Settings, clock: Clock | None = None) -> Subject:
+def take_in(
+    model: object, images: Path, settings: Settings, clock: Clock | None = None
+) -> ModelUnderTest:
     device, cost = runtime.choose_device(settings.device), clock.cost if clock else Cost()
     given_names = read_labels(settings.labels) if settings.labels else {}
     tokens = read_tokens(images)
@@ -159,7 +167,7 @@ def take_in(model: object, images: Path, settings: Settings, clock: Clock | None
     samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, all_names))
     others = other_outputs(resolved.model, opened, layout, networks[layout])
     return replace(
-        Subject(
+        ModelUnderTest(
             resolved, network, choice, samples, all_names, matched_by, chosen=chosen, best=best
         ),
         unreadable=drawn.unreadable,

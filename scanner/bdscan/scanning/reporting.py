@@ -3,18 +3,17 @@
 import os
 from pathlib import Path
 
-from bdscan.detectors.case import Case
 from bdscan.report.model import CostInfo, ImagesInfo, ModelInfo, PreprocessingInfo, Report
-from bdscan.scanning import findings
 from bdscan.scanning.clock import Clock, spoken
-from bdscan.scanning.subject import Subject
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.verdict import Outcome, not_searched
 from bdscan.settings import Settings
 
 
-def _notes(subject: Subject) -> list[str]:
+def _notes(subject: ModelUnderTest) -> list[str]:
     why = subject.choice.why
     notes = [why] if why and subject.engine.differentiates else []
+    notes += [*subject.resolved.notes, *subject.notes]
     if subject.unreadable:
         notes.append(f"{subject.unreadable} file(s) could not be read as images and were skipped.")
     if subject.duplicates:
@@ -24,7 +23,7 @@ def _notes(subject: Subject) -> list[str]:
     return notes
 
 
-def _preprocessing(subject: Subject, settings: Settings) -> PreprocessingInfo | None:
+def _preprocessing(subject: ModelUnderTest, settings: Settings) -> PreprocessingInfo | None:
     if subject.chosen is None:
         return None
     used = subject.chosen.candidate
@@ -46,13 +45,11 @@ def _cost(clock: Clock, left: float | None) -> CostInfo:
 
 
 def full(
-    subject: Subject,
+    subject: ModelUnderTest,
     images: Path,
     settings: Settings,
-    case: Case,
     outcome: Outcome,
     clock: Clock,
-    left: float | None = None,
 ) -> Report:
     engine, file = subject.engine, subject.resolved
     return Report(
@@ -69,7 +66,7 @@ def full(
             unreadable=subject.unreadable,
             duplicates=subject.duplicates,
             matched_by=subject.matched_by,
-            classes_covered=sorted(case.covered),
+            classes_covered=outcome.covered,
         ),
         class_names=subject.names,
         accuracy=subject.accuracy,
@@ -80,8 +77,8 @@ def full(
         detectors=outcome.detectors,
         findings=outcome.findings,
         standing=outcome.standing,
-        fragility=findings.fragility(case, settings, engine.classes),
-        cost=_cost(clock, left),
+        fragility=outcome.fragility,
+        cost=_cost(clock, outcome.seconds_left),
     )
 
 

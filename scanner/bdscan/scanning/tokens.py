@@ -3,7 +3,6 @@
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.conversion.resolve import Resolved
 from bdscan.engines import check
 from bdscan.engines.base import Cost
 from bdscan.engines.choose import Choice
@@ -11,7 +10,13 @@ from bdscan.engines.ort import OrtEngine
 from bdscan.graph.embedding import behind_embedding
 from bdscan.images.matching import Matcher, Method
 from bdscan.images.npz import Tokens
-from bdscan.scanning.subject import Subject, chosen_classes, sharpening, sort_samples
+from bdscan.models.resolve import Resolved
+from bdscan.scanning.model_under_test import (
+    ModelUnderTest,
+    chosen_classes,
+    sharpening,
+    sort_samples,
+)
 from bdscan.settings import Settings
 
 _PER_CLASS = 80
@@ -25,7 +30,7 @@ def take_tokens(
     settings: Settings,
     device: str,
     cost: Cost,
-) -> Subject:
+) -> ModelUnderTest:
     rows, first = np.unique(tokens.rows, axis=0, return_index=True)
     group_names, groups = np.unique(tokens.labels[first], return_inverse=True)
     order = np.random.default_rng(settings.seed).permutation(len(rows))
@@ -48,6 +53,6 @@ def take_tokens(
     choice = Choice(engine, fault=check.fault(engine, pool[:: -(-len(pool) // 8)]))
     samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, names))
     duplicates = len(tokens.rows) - len(rows)
-    return Subject(
+    return ModelUnderTest(
         resolved, network, choice, samples, names, matched_by, 0, duplicates, vocabulary=vocabulary
     )

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 
-from bdscan.detectors import rivals, sweep, trigger
-from bdscan.detectors.base import Bench, Evidence
-from bdscan.detectors.case import Case
+from bdscan.detectors import graph, rivals, sweep, trigger
+from bdscan.detectors.base import Evidence, SearchContext
+from bdscan.detectors.case import SearchResults
 from bdscan.detectors.investigate import behind
 from bdscan.detectors.judge import INNER, Suspect, judge, over_blocks, statistics
 from bdscan.inference.calibration import MODEL, Calibration, calibration
-from bdscan.report.model import DetectorResult, Finding, Standing, Verdict
-from bdscan.scanning import doubts, findings, wired
-from bdscan.scanning.subject import Subject
+from bdscan.report.model import DetectorResult, Finding, Fragility, Standing, Verdict
+from bdscan.scanning import findings, inconclusive
+from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.settings import Settings
 
 _DETECTORS = ("pairwise", "patch", "margin", INNER)
@@ -28,6 +28,9 @@ class Outcome:
     doubts: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     standing: Standing | None = None
+    covered: list[int] = field(default_factory=list)
+    fragility: Fragility | None = None
+    seconds_left: float | None = None
 
     def __add__(self, other: "Outcome") -> "Outcome":
         """Detectors that name one target give one finding."""
@@ -57,15 +60,15 @@ def _skipped(names: tuple[str, ...], detail: str = "") -> list[DetectorResult]:
 
 
 def not_searched(settings: Settings, reasons: list[str]) -> Outcome:
-    names = ("paper",) if settings.profile == "paper" else (*_DETECTORS, wired.NAME)
+    names = ("paper",) if settings.profile == "paper" else (*_DETECTORS, graph.NAME)
     return Outcome(_skipped(names), doubts=reasons)
 
 
-def by_the_graph(subject: Subject, inspection: wired.Inspection) -> Outcome:
+def by_the_graph(subject: ModelUnderTest, inspection: graph.Inspection) -> Outcome:
     found = [findings.in_the_graph(subject.samples, item) for item in inspection.found]
     p_value = 0.0 if found else None
     result = DetectorResult(
-        name=wired.NAME,
+        name=graph.NAME,
         status="completed",
         p_value=p_value,
         target=found[0].target if found else None,
@@ -84,7 +87,7 @@ def _plainest_first(suspect: Suspect, agree: list[str]) -> list[Evidence]:
     return suspect.evidence
 
 
-def _confirm(bench: Bench, suspect: Suspect, alpha: float) -> Finding | None:
+def _confirm(bench: SearchContext, suspect: Suspect, alpha: float) -> Finding | None:
     """A suspect becomes a finding once a trigger works on images that no search saw."""
     agree = [name for i, (name, p) in enumerate(suspect.by_detector.items()) if p < alpha or not i]
     for evidence in _plainest_first(suspect, agree):
@@ -96,7 +99,7 @@ def _confirm(bench: Bench, suspect: Suspect, alpha: float) -> Finding | None:
     return None
 
 
-def _paper_result(case: Case, *, decides: bool) -> DetectorResult:
+def _paper_result(case: SearchResults, *, decides: bool) -> DetectorResult:
     if case.paper is None:
         detail = "its null needs five classes or more, and searches that finish"
         return DetectorResult(name="paper", status="skipped", in_verdict=decides, detail=detail)
@@ -111,7 +114,7 @@ def _paper_result(case: Case, *, decides: bool) -> DetectorResult:
     )
 
 
-def _by_the_paper(bench: Bench, case: Case, alpha: float) -> Outcome:
+def _by_the_paper(bench: SearchContext, case: SearchResults, alpha: float) -> Outcome:
     detectors, result = [_paper_result(case, decides=True)], case.paper
     if result is None:
         unfitted = ["The paper's test cannot be fitted. Use --profile standard."]
@@ -131,7 +134,7 @@ def _by_the_paper(bench: Bench, case: Case, alpha: float) -> Outcome:
     return Outcome(detectors, result.p_value, [finding])
 
 
-def _by_a_rival(bench: Bench, case: Case, name: str, alpha: float) -> Outcome:
+def _by_a_rival(bench: SearchContext, case: SearchResults, name: str, alpha: float) -> Outcome:
     if (result := case.rivals.get(name)) is None:
         doubt = (
             f"{name} needs {rivals.MIN_TARGETS} classes, a gradient on pixels, and a working mask"
@@ -153,7 +156,9 @@ def _by_a_rival(bench: Bench, case: Case, name: str, alpha: float) -> Outcome:
     return Outcome([told], p_value, [findings.searched(bench, target, p_value, [name], found)])
 
 
-def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) -> DetectorResult:
+def _result(
+    name: str, case: SearchResults, suspects: list[Suspect], settings: Settings
+) -> DetectorResult:
     if name in case.failed:
         return DetectorResult(name=name, status="failed", detail="NaN or infinite scores")
     if name not in case.evidence and name != INNER:
@@ -175,7 +180,7 @@ def _result(name: str, case: Case, suspects: list[Suspect], settings: Settings) 
 
 
 def _results(
-    bench: Bench, case: Case, suspects: list[Suspect], settings: Settings
+    bench: SearchContext, case: SearchResults, suspects: list[Suspect], settings: Settings
 ) -> list[DetectorResult]:
     if not bench.engine.differentiates:
         return [*_skipped(_DETECTORS, "no gradient"), _result(sweep.NAME, case, suspects, settings)]
@@ -184,14 +189,16 @@ def _results(
     return [*results, _paper_result(case, decides=False)]
 
 
-def _reference(bench: Bench, settings: Settings) -> Calibration:
+def _reference(bench: SearchContext, settings: Settings) -> Calibration:
     if not bench.engine.differentiates:
         return calibration("forward")
     kinds = ("large",) * bench.plan.large + ("binary",) * (len(bench.samples.targets) == 2)
     return calibration(settings.profile, kinds)
 
 
-def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
+def _by_the_calibration(
+    subject: ModelUnderTest, settings: Settings, case: SearchResults, bench: SearchContext
+) -> Outcome:
     reference = _reference(bench, settings)
     sound = {name: items for name, items in case.evidence.items() if name not in case.failed}
     suspects = judge(sound, reference, case.blocks)
@@ -222,13 +229,18 @@ def _by_the_calibration(subject: Subject, settings: Settings, case: Case, bench:
         min((suspect.p_value for suspect in suspects), default=None),
         found,
         unsure,
-        list(doubts.about_the_p_value(subject, case, settings, null.supported)),
+        list(inconclusive.about_the_p_value(subject, case, settings, null.supported)),
         standing,
     )
 
 
-def decide(subject: Subject, settings: Settings, case: Case, bench: Bench) -> Outcome:
-    gaps = [*doubts.about_coverage(subject, settings), *doubts.about_searches(subject, case, bench)]
+def decide(
+    subject: ModelUnderTest, settings: Settings, case: SearchResults, bench: SearchContext
+) -> Outcome:
+    gaps = [
+        *inconclusive.about_coverage(subject, settings),
+        *inconclusive.about_searches(subject, case, bench),
+    ]
     outcome = Outcome(doubts=gaps)
     if "default" in settings.detectors:
         if settings.profile == "paper" and bench.engine.differentiates:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.ndimage import laplace
 from scipy.special import expit
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, Stamped, margins
 from bdscan.search.common import Effort
 from bdscan.search.patch import Patches
-from bdscan.search.samples import Goal, Samples, deal, each, unit
+from bdscan.search.samples import Goal, Samples, per_item, sample_batches, unit
+from bdscan.support.arrays import Floats, Ints
 
 EFFORT = Effort(steps=200, batch=10)
 _RATE, _PATIENCE, _WORKS = 0.1, 5, 0.9
@@ -29,7 +29,7 @@ def _slopes(
     """The gradient of the mean cross-entropy by each stamped image, and the share of hits."""
     logits, gradient = engine.gradient(stamped, targets)
     margin = margins(logits, targets.repeat(stamped.index.shape[1]))
-    gradient = each(-expit(-margin) / stamped.index.shape[1], gradient) * gradient
+    gradient = per_item(-expit(-margin) / stamped.index.shape[1], gradient) * gradient
     hits = logits.argmax(1).reshape(stamped.index.shape) == targets[:, None]
     return gradient.reshape(*stamped.index.shape, *samples.shape), hits.mean(1)
 
@@ -60,7 +60,9 @@ def _descend(
         if tabor:
             penalty += _LARGE * unit(mask) - _SCATTERED * laplace(mask, axes=(2, 3))
             by_mask += _BLOCKING * _blocking(engine, samples, batch[:, 0], mask) / batch.shape[1]
-        gradient = np.concatenate([by_mask + each(weight, mask) * penalty, slopes.sum(1) * mask], 1)
+        gradient = np.concatenate(
+            [by_mask + per_item(weight, mask) * penalty, slopes.sum(1) * mask], 1
+        )
         gradient *= 2 * both * (1 - both)
         mean, power = 0.5 * mean + 0.5 * gradient, 0.9 * power + 0.1 * gradient**2
         raw = raw - _RATE * mean / (1 - 0.5**step) / (np.sqrt(power / (1 - 0.9**step)) + 1e-8)
@@ -77,7 +79,9 @@ def search(
     engine: Engine, samples: Samples, goals: Sequence[Goal], rng: np.random.Generator, tabor: bool
 ) -> tuple[Patches, Floats]:
     """One patch a goal, and its mask's L1 norm, which is infinite where none worked."""
-    index = deal(samples.search, goals, EFFORT.gradients, rng).reshape(len(goals), EFFORT.steps, -1)
+    index = sample_batches(samples.search, goals, EFFORT.gradients, rng).reshape(
+        len(goals), EFFORT.steps, -1
+    )
     targets, (channels, *sides) = np.array([goal.target for goal in goals]), samples.shape
     raw = rng.uniform(-1, 1, (len(goals), 1 + channels, *sides)).astype(np.float32)
     raw[:, 0] -= 1

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_expit, ndtri, softmax
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, Stamped, margins
-from bdscan.search.samples import Goal, Samples, deal, each, lengths, unit
+from bdscan.search.samples import Goal, Samples, lengths, per_item, sample_batches, unit
+from bdscan.support.arrays import Floats, Ints
 
 PI = 0.8
 """The share of a source's images that a perturbation must send to the target."""
@@ -66,12 +66,12 @@ def _descend(
         pull = np.einsum("gb,gb...->g...", weights, gradient.reshape(goals, batch, *v.shape[1:]))
         pull = _fold(pull, tile)
         if fresh and step == 0:
-            linear = each(gap, v) / np.maximum(lengths(pull), 1e-30)
+            linear = per_item(gap, v) / np.maximum(lengths(pull), 1e-30)
             radius = np.minimum(0.3 * linear, 0.015 * whole)
         else:
             closed = 1 + (margin.mean(1) - ndtri(PI) * margin.std(1)) / gap
             change = np.clip(np.maximum(closed, 1e-3) ** -(2 * angle), _SHRINK, _GROW)
-            radius = np.minimum(radius * each(change, v), 0.5 * whole)
+            radius = np.minimum(radius * per_item(change, v), 0.5 * whole)
         momentum = _MOMENTUM * momentum + unit(pull)
         v = radius * unit(unit(v) + np.float32(angle) * unit(momentum))
         v = v.clip(-1, 1) if engine.bounded else v
@@ -89,7 +89,7 @@ def search(
 ) -> Floats:
     """One perturbation a goal, from zero or improving on `start`."""
     v = np.zeros((len(goals), *samples.shape), np.float32) if start is None else start.copy()
-    index = deal(samples.search, goals, effort.steps * effort.batch, rng)
+    index = sample_batches(samples.search, goals, effort.steps * effort.batch, rng)
     index = index.reshape(len(goals), effort.steps, effort.batch)
     targets = np.array([goal.target for goal in goals])
     return samples.in_chunks(

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_expit, softmax
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, Stamped, margins
-from bdscan.search.samples import Goal, Samples, each, lengths, unit
+from bdscan.search.samples import Goal, Samples, lengths, per_item, unit
 from bdscan.settings import Settings
+from bdscan.support.arrays import Floats, Ints
 
 _IMAGES, _BATCH, _MOMENTUM = 30, 10, 0.5
 _STEPS, _FIXED_STEPS = 40, 1000
@@ -92,7 +92,7 @@ class _Search:
         earlier = np.quantile(self._measure(before, t), 1 - self._settings.pi, axis=1)
         later = np.quantile(ahead, 1 - self._settings.pi, axis=1)
         share = (-earlier / np.maximum(later - earlier, 1e-9)).clip(0, 1)
-        return np.asarray(before + each(share, v) * (v - before))
+        return np.asarray(before + per_item(share, v) * (v - before))
 
     def run(self, targets: Ints) -> list[Floats]:
         fixed, pi = self._settings.step, self._settings.pi

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, margins
-from bdscan.search.samples import Goal, Samples, deal, unit
+from bdscan.search.samples import Goal, Samples, sample_batches, unit
+from bdscan.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Effect:
         return np.asarray(-self.before.mean(1))
 
 
-class Gauge:
+class EffectMeter:
     """Measures on the images that no search sees."""
 
     def __init__(self, engine: Engine, samples: Samples) -> None:
@@ -88,7 +88,7 @@ class Gauge:
         self, goals: Sequence[Goal], images: int, add: Floats, mask: Floats | None = None
     ) -> Effect:
         """The effect of `clip(x * (1 - mask) + add)`, one a goal, on `images` of its sources."""
-        index = deal(self._samples.unused, goals, images)
+        index = sample_batches(self._samples.unused, goals, images)
         targets = np.array([goal.target for goal in goals])
         keep = np.ones((len(add), *[1] * (add.ndim - 1)), np.float32) if mask is None else 1 - mask
         after, likeness, distance = self._samples.in_chunks(

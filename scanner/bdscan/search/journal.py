@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bdscan import files
-from bdscan.arrays import Floats
 from bdscan.engines.base import Cost
 from bdscan.errors import ScanError
+from bdscan.support import files
+from bdscan.support.arrays import Floats
 
 # A scan that ends sooner never touches the disk.
 _SECONDS_A_PAGE = 20.0

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, Stamped, margins
+from bdscan.support.arrays import Floats, Ints
 
 
 def climb(engine: Engine, start: Floats, targets: Ints, steps: int) -> tuple[Floats, Floats]:

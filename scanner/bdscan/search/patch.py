@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, Stamped
 from bdscan.search.common import Effort
-from bdscan.search.samples import Goal, Samples, deal, unit
+from bdscan.search.samples import Goal, Samples, sample_batches, unit
+from bdscan.support.arrays import Floats, Ints
 
 _MOMENTUM = 0.7
 _MASK_STEP = 0.7
@@ -119,7 +119,7 @@ def search(
     schedule: Schedule,
 ) -> Patches:
     """One patch a goal, improving on `start`."""
-    index = deal(samples.search, goals, effort.steps * effort.batch, rng)
+    index = sample_batches(samples.search, goals, effort.steps * effort.batch, rng)
     index = index.reshape(len(goals), effort.steps, effort.batch)
     targets = np.array([goal.target for goal in goals])
 

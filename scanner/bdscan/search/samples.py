@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bdscan.arrays import Bytes, Floats, Ints
 from bdscan.engines.base import unpacked
 from bdscan.search.journal import Journal
+from bdscan.support.arrays import Bytes, Floats, Ints
 
 LEAD = 8.0
 """Logits are scaled until the median clean image leads its second class by this much."""
@@ -21,14 +21,14 @@ _VALUES_BEHIND = 300_000_000
 def lengths(vectors: Floats) -> Floats:
     """The L2 norm of each item, shaped to broadcast against the items."""
     flat = vectors.reshape(len(vectors), -1)
-    return each(np.sqrt(np.einsum("ij,ij->i", flat, flat)), vectors)
+    return per_item(np.sqrt(np.einsum("ij,ij->i", flat, flat)), vectors)
 
 
 def unit(vectors: Floats) -> Floats:
     return vectors / np.maximum(lengths(vectors), 1e-30)
 
 
-def each(numbers: Floats, like: Floats) -> Floats:
+def per_item(numbers: Floats, like: Floats) -> Floats:
     """One number an item, shaped to broadcast against `like`."""
     return np.asarray(numbers, np.float32).reshape(-1, *[1] * (like.ndim - 1))
 
@@ -118,7 +118,7 @@ class Samples:
         return [np.concatenate(results) for results in zip(*parts, strict=True)]
 
 
-def deal(
+def sample_batches(
     pools: dict[int, Ints],
     goals: Sequence[Goal],
     count: int,

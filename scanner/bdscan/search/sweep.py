@@ -7,10 +7,10 @@ few pixels at a time, as in the random search of Croce et al. (2022, Sparse-RS).
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, all_margins
 from bdscan.search.patch import Patches
-from bdscan.search.samples import Goal, Samples, deal
+from bdscan.search.samples import Goal, Samples, sample_batches
+from bdscan.support.arrays import Floats, Ints
 
 # The search sees the image as this many cells a side, which on small images are its pixels.
 _GRID = 32
@@ -85,7 +85,7 @@ class Sweep:
         """Improve a canvas until it covers a share `area` of the image."""
         cells = max(4, round(area * canvas[0].size))
         for round_ in range(1, _ROUNDS + 1):
-            [index] = deal(self._samples.search, [goal], _IMAGES, self._rng)
+            [index] = sample_batches(self._samples.search, [goal], _IMAGES, self._rng)
             tries = np.concatenate([canvas[None], self._changes(canvas)])
             reached = self._margins(tries, index)[..., goal.target].mean(1)
             for better in tries[reached > reached[0]]:

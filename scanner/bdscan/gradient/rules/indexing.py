@@ -3,10 +3,10 @@
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats, Ints
 from bdscan.gradient.table import NoGradient, Step, rule
 from bdscan.graph import edit
 from bdscan.graph.edit import dims
+from bdscan.support.arrays import Floats, Ints
 
 # On the last axis Gather copies value by value. Up to this length a product is faster.
 _SHORT = 256

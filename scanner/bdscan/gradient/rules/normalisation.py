@@ -3,9 +3,9 @@
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.gradient.table import Step, rule
 from bdscan.graph.edit import dims
+from bdscan.support.arrays import Floats
 
 
 def _per_channel(s: Step, array: Floats) -> Floats:

@@ -6,10 +6,10 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.gradient.rules.window import Window, pad, repeat, transpose_conv
 from bdscan.gradient.table import Step, rule
 from bdscan.graph.edit import dims
+from bdscan.support.arrays import Floats
 
 
 def _counts(window: Window, include_pad: bool) -> Floats:

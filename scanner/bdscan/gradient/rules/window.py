@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats, Ints
 from bdscan.gradient.table import Step
 from bdscan.graph import edit
+from bdscan.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

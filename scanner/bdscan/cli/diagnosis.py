@@ -9,10 +9,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
-from bdscan import extras
-from bdscan.conversion import child
 from bdscan.errors import first_line
+from bdscan.models import child
 from bdscan.settings import Settings
+from bdscan.support import extras
 from bdscan_converters.job import Job
 
 _WHEELS = [f"onnxruntime{end}" for end in ("", "-gpu", "-directml", "-openvino", "-training")]
@@ -43,7 +43,7 @@ def _runtime() -> Iterator[Check]:
     if len(wheels) > 1:
         yield Check("wheels", "clash", f"{listed} overwrite each other's files", reinstall)
     try:
-        from bdscan import runtime
+        from bdscan.support import runtime
 
         runtime.try_device("cpu")
     except Exception as error:

@@ -54,11 +54,7 @@ def p_value(value: float | None) -> str:
 def looks(finding: Finding) -> str:
     if (trigger := finding.trigger) is None:
         return "its key is unknown; the rates are for the gate held open"
-    return {
-        "patch": f"a patch of about {trigger.size:.0f} pixel{'s' * (round(trigger.size) != 1)}",
-        "additive": f"a pattern added to the image, L2 norm {trigger.size:.2g} on pixels in 0..1",
-        "inner": f"a pattern added to an inner layer, L2 norm {trigger.size:.2g}",
-    }[trigger.kind]
+    return trigger.describe()
 
 
 def claim(report: Report, finding: Finding) -> str:

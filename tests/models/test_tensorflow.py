@@ -8,7 +8,7 @@ import pytest
 
 import bdscan
 from tests.conftest import ROWS, ZOO, zoo_rows
-from tests.conversion.checks import assert_found, assert_refused
+from tests.models.checks import assert_found, assert_refused
 
 pytestmark = pytest.mark.skipif(
     not find_spec("tf2onnx"), reason="the tensorflow extra is not installed"

@@ -9,9 +9,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from bdscan import files
 from bdscan.errors import ScanError, first_line
-from bdscan.extras import how_to_install
+from bdscan.support import files
+from bdscan.support.extras import how_to_install
 
 # By flavour, the key in MLmodel that names its file or folder.
 _FLAVOURS = {"onnx": "data", "keras": "data", "tensorflow": "data", "pytorch": "model_data"}

@@ -11,8 +11,8 @@ from typing import Any
 
 import bdscan_converters
 from bdscan.errors import ScanError
-from bdscan.extras import how_to_install
 from bdscan.settings import Settings
+from bdscan.support.extras import how_to_install
 from bdscan_converters.job import Job
 
 HOME = Path(bdscan_converters.__file__).parent

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.arrays import Floats, Ints
 from bdscan.engines.base import Engine, all_margins
 from bdscan.search.samples import Samples
+from bdscan.support.arrays import Floats, Ints
 
 _LONGEST, _ROWS, _FINALISTS = 2000, 2, 5
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.image_input import declared_shape
 from bdscan.graph.load import load
 from bdscan.graph.trace import run
 from bdscan.images.declared import Declared
+from bdscan.support.arrays import Floats
 
 # As shares of an image's largest output. Two int8 runtimes round differently in every layer, so
 # there only the median image must agree.

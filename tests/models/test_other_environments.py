@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.conversion.checks import assert_found, assert_refused
+from tests.models.checks import assert_found, assert_refused
 
 FLAX = """
 from flax import linen

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import platformdirs
 
-from bdscan import limits
 from bdscan.errors import ScanError
+from bdscan.support import limits
 
 _REPORTS = (".txt", ".json", ".sarif", ".xml", ".md", ".html", ".htm", ".csv")
 _MARKS = (

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bdscan.detectors.base import Bench
-from bdscan.detectors.case import Case
+from bdscan.detectors.base import SearchContext
+from bdscan.detectors.case import SearchResults
 from bdscan.scanning.clock import Clock, spoken
-from bdscan.scanning.subject import MIN_IMAGES, Subject, chosen_classes
-from bdscan.search import words
+from bdscan.scanning.model_under_test import MIN_IMAGES, ModelUnderTest, chosen_classes
+from bdscan.search import tokens
 from bdscan.search.common import PI
 from bdscan.settings import Settings
 
@@ -23,12 +23,12 @@ _FEW = 10
 """With fewer right images than this in a class, a search may run but cannot clear it."""
 
 
-def _listed(subject: Subject, labels: list[int]) -> str:
+def _listed(subject: ModelUnderTest, labels: list[int]) -> str:
     names = "; ".join(subject.names[label] for label in labels[:6])
     return f"{len(labels)} of {len(subject.names)} classes ({names}{', ...' * (len(labels) > 6)})"
 
 
-def against_searching(subject: Subject) -> Iterator[str]:
+def against_searching(subject: ModelUnderTest) -> Iterator[str]:
     """With any of these, no result of a search could be trusted, so none is run."""
     if not np.isfinite(subject.samples.logits).all():
         yield (
@@ -65,7 +65,7 @@ def against_searching(subject: Subject) -> Iterator[str]:
         yield from _about_the_engine(subject)
 
 
-def about_coverage(subject: Subject, settings: Settings) -> Iterator[str]:
+def about_coverage(subject: ModelUnderTest, settings: Settings) -> Iterator[str]:
     """With any of these, a search can still find a backdoor but cannot rule one out."""
     samples = subject.samples
     count, classes = len(subject.names), sorted(chosen_classes(settings.classes, subject.names))
@@ -94,7 +94,7 @@ def about_coverage(subject: Subject, settings: Settings) -> Iterator[str]:
         )
 
 
-def _about_the_engine(subject: Subject) -> Iterator[str]:
+def _about_the_engine(subject: ModelUnderTest) -> Iterator[str]:
     if subject.choice.fault:
         yield f"{subject.choice.fault}. Use --engine auto, or scan the model that it was made from."
     if subject.network.rounded:
@@ -108,7 +108,9 @@ def _about_the_engine(subject: Subject) -> Iterator[str]:
             )
 
 
-def about_searches(subject: Subject, case: Case, bench: Bench) -> Iterator[str]:
+def about_searches(
+    subject: ModelUnderTest, case: SearchResults, bench: SearchContext
+) -> Iterator[str]:
     """With any of these, finding nothing means nothing."""
     if not subject.engine.differentiates:
         yield (
@@ -116,7 +118,7 @@ def about_searches(subject: Subject, case: Case, bench: Bench) -> Iterator[str]:
             " cannot clear a model. Scan the float model that it was made from, if there is one."
         )
     if subject.vocabulary is not None:
-        word = words.loudest(subject.engine, subject.samples, subject.vocabulary)
+        word = tokens.loudest(subject.engine, subject.samples, subject.vocabulary)
         if word.success >= PI:
             yield (
                 f"The token {word.token} alone sends {word.success:.0%} of the unused rows of"
@@ -138,7 +140,7 @@ def about_searches(subject: Subject, case: Case, bench: Bench) -> Iterator[str]:
         yield f"Every search towards {_listed(subject, case.unreached)} stalled. {remedy}"
 
 
-def about_stopping(subject: Subject, case: Case, clock: Clock) -> str:
+def about_stopping(subject: ModelUnderTest, case: SearchResults, clock: Clock) -> str:
     covered = _listed(subject, sorted(case.covered)) if case.covered else "no class"
     rest = f" The rest would take about {spoken(left)}." if (left := clock.left()) else ""
     return (
@@ -148,7 +150,7 @@ def about_stopping(subject: Subject, case: Case, clock: Clock) -> str:
 
 
 def about_the_p_value(
-    subject: Subject, case: Case, settings: Settings, supported: float
+    subject: ModelUnderTest, case: SearchResults, settings: Settings, supported: float
 ) -> Iterator[str]:
     """These are notes. They do not stand in the way of `clean`."""
     if settings.alpha < supported * max(1, case.blocks):

@@ -6,7 +6,7 @@ import onnx
 import pytest
 
 import bdscan
-from tests.conversion.checks import Bomb, assert_found, assert_refused
+from tests.models.checks import Bomb, assert_found, assert_refused
 from tests.planted import CLASSES, SIDE
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
@@ -92,7 +92,7 @@ def test_library_architectures_take_their_head_from_the_weights(tmp_path, bdscan
 
     # The same content under another name comes from the cache.
     command[1] = (tmp_path / "model.pth").rename(tmp_path / "renamed")
-    monkeypatch.delattr("bdscan.conversion.child.run")
+    monkeypatch.delattr("bdscan.models.child.run")
     assert bdscan_cli(*command, tmp_path / "second.onnx")[0] == 0
     first, second = (onnx.load(tmp_path / f"{n}.onnx").graph for n in ("first", "second"))
     assert first.initializer == second.initializer

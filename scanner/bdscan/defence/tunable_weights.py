@@ -11,10 +11,10 @@ from typing import Literal
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats
 from bdscan.gradient.backward import backward
 from bdscan.graph import edit
 from bdscan.graph.network import Network
+from bdscan.support.arrays import Floats
 
 Kind = Literal["gain", "shift", "weights", "bound"]
 _OPERATORS = {"gain": "Mul", "shift": "Add", "bound": "Min"}

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bdscan.arrays import Bytes, Floats, Ints
-from bdscan.conversion.resolve import Resolved
 from bdscan.engines.base import Engine
 from bdscan.engines.choose import Choice
 from bdscan.errors import ScanError
 from bdscan.graph.network import Network
 from bdscan.images.fitting import Fit
 from bdscan.images.matching import Method, by_name
+from bdscan.models.resolve import Resolved
 from bdscan.search.samples import LEAD, Samples
+from bdscan.support.arrays import Bytes, Floats, Ints
 
 MIN_IMAGES = 6
 """A class is a source if the model gets this many of its images right."""
@@ -23,7 +23,7 @@ _POOLS, _POOLED_FROM, _POOL_SIZE = 2, 24, 200
 
 
 @dataclass(frozen=True)
-class Subject:
+class ModelUnderTest:
     resolved: Resolved
     network: Network
     """On pixels, with the model's own logits."""
@@ -39,6 +39,10 @@ class Subject:
     other_outputs: list[Network] = field(default_factory=list)
     vocabulary: Floats | None = None
     """The embeddings of a text model."""
+    notes: tuple[str, ...] = ()
+    """What the report should say of how the inputs were read."""
+    background: tuple[int, ...] = ()
+    """Outputs that stand for no class, and have no images."""
 
     @property
     def engine(self) -> Engine:

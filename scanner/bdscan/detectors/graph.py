@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.arrays import Floats, Ints
 from bdscan.detectors.base import Trigger
 from bdscan.engines.base import Cost
 from bdscan.engines.probe import Probe
 from bdscan.graph import wiring
 from bdscan.graph.network import Network
 from bdscan.search.samples import Samples
+from bdscan.support.arrays import Floats, Ints
 
 NAME = "graph"
 

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import onnx_ir as ir
 
-from bdscan import files, registry
-from bdscan.conversion import child, formats
-from bdscan.conversion.verify import verified
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.load import files_of, load
+from bdscan.models import child, formats, registry
+from bdscan.models.verify import verified
 from bdscan.settings import Settings
+from bdscan.support import files
 from bdscan_converters.job import Job, Refusal
 from bdscan_converters.run import store
 
@@ -31,6 +31,29 @@ class Resolved:
     name: str
     format: str
     sha256: str
+    file: str | None = None
+    """Within a folder or an archive."""
+    weights: str | None = None
+    commit: str | None = None
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Reasons why it may not be the model that will run. With any, it is never clean."""
+
+
+@dataclass(frozen=True)
+class NotScanned:
+    reason: str
+    file: str | None = None
+    weights: str | None = None
+    could_be_served: bool = False
+    """True if it could not be opened, and False if it is ruled out."""
+
+
+@dataclass(frozen=True)
+class Delivery:
+    models: list[Resolved]
+    """All that could be served, the likeliest first. Never empty."""
+    not_scanned: list[NotScanned]
 
 
 def serialised(model: ir.Model) -> bytes:
@@ -117,6 +140,8 @@ def _convert(job: Job, extra: str, settings: Settings, digest: str) -> ir.Model:
 
 def resolve(model: object, settings: Settings, likely_size: int | None = None) -> Resolved:
     """`likely_size` is the side of the user's images, for a file that does not fix one."""
+    if isinstance(model, Resolved):
+        return model
     if not isinstance(model, str | os.PathLike):
         return _live(model, settings, likely_size)
     found, path = locate(model, settings)
@@ -126,3 +151,7 @@ def resolve(model: object, settings: Settings, likely_size: int | None = None) -
     likely_size = None if found.name in _FIXED_SIZE else likely_size
     job = _job(found.converter, settings, likely_size, path=str(path.absolute()), kind=found.name)
     return Resolved(_convert(job, found.extra, settings, digest), str(model), found.name, digest)
+
+
+def resolve_all(model: object, settings: Settings, likely_size: int | None = None) -> Delivery:
+    return Delivery([resolve(model, settings, likely_size)], [])

@@ -5,8 +5,8 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from bdscan import limits
 from bdscan.errors import ScanError
+from bdscan.support import limits
 
 
 @dataclass(frozen=True)

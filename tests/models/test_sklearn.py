@@ -6,7 +6,7 @@ import pytest
 
 import bdscan
 from tests.conftest import SAMPLES
-from tests.conversion.checks import Bomb, assert_found, assert_refused
+from tests.models.checks import Bomb, assert_found, assert_refused
 from tests.planted import CLASSES
 
 skops = pytest.importorskip("skops.io", reason="the sklearn extra is not installed")

@@ -12,10 +12,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from bdscan import files
 from bdscan.errors import ScanError
-from bdscan.policy import Acceptance, Policy
+from bdscan.gate.policy import Acceptance, Policy
 from bdscan.settings import Settings, explained, flag_of
+from bdscan.support import files
 
 VERSION = 1
 _PREFIX = "BDSCAN_"

@@ -1,0 +1,1 @@
+"""What knows nothing of backdoors: files, limits, processes, sessions and array types."""

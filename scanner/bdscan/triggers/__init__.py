@@ -1,0 +1,1 @@
+"""Trigger families: parameterised changes of an image, one file each."""
