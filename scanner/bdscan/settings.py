@@ -72,6 +72,7 @@ class Settings(BaseModel):
     logits: str | None = None
     weights: str | None = None
     revision: str | None = None
+    baseline: str | None = None
     layer: str | None = None
     arch: str | None = None
     trust_code: bool = False

@@ -6,8 +6,6 @@ from pathlib import Path
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.detectors import investigate
-from bdscan.detectors.plan import make_plan
 from bdscan.engines.base import Cost
 from bdscan.engines.choose import choose_engine
 from bdscan.engines.ort import OrtEngine
@@ -25,7 +23,6 @@ from bdscan.images.source import Drawn, Source
 from bdscan.models.resolve import resolve
 from bdscan.scanning.clock import Clock
 from bdscan.scanning.model_under_test import (
-    MIN_IMAGES,
     ModelUnderTest,
     chosen_classes,
     sharpening,
@@ -112,14 +109,6 @@ def _fits(
     return next(fit for fit in fits if fit.candidate in keep), fits[0]
 
 
-def _expect(clock: Clock, drawn: Drawn, shape: Shape, classes: int, settings: Settings) -> None:
-    """A first guess at the work, for a scan that is stopped before it has classified the images."""
-    targets = min(len(settings.classes or range(classes)), len(drawn.pixels))
-    sources = targets if len(drawn.pixels) >= MIN_IMAGES * targets else 2
-    plan = make_plan(settings.profile, shape)
-    clock.expect(investigate.work(plan, settings, sources, targets), len(drawn.pixels))
-
-
 def take_in(
     model: object, images: Path, settings: Settings, clock: Clock | None = None
 ) -> ModelUnderTest:
@@ -140,8 +129,6 @@ def take_in(
     matcher = Matcher(list(source.groups), classes, given_names, own_names)
     per_group = _per_class(shape, classes, settings) * (1 if source.labelled else classes)
     drawn = source.draw(shape, per_group, settings.seed, declared.framing)
-    if clock:
-        _expect(clock, drawn, shape, classes, settings)
     raw = {key: OrtEngine(net, device, settings.threads, cost) for key, net in networks.items()}
     chosen, best = _fits(raw, drawn, matcher if source.labelled else None, declared, settings)
 
