@@ -216,9 +216,33 @@ class Report(_Record):
     def failed(cls, model: str, reason: str) -> "Report":
         return cls(verdict="error", reasons=[reason], model=ModelInfo(path=model))
 
+    def brief(self) -> "Report":
+        """Without the bulk that only its own page shows, so that a large audit fits in memory."""
+        findings = [finding.model_copy(update={"examples": []}) for finding in self.findings]
+        standing = self.standing and self.standing.model_copy(update={"clean": []})
+        return self.model_copy(
+            update={"findings": findings, "standing": standing, "fragility": None}
+        )
+
     @property
     def exit_code(self) -> int:
         """Accepted findings do not count, but doubts beside them do."""
         if self.findings and all(finding.accepted for finding in self.findings):
             return EXIT_CODES["inconclusive" if self.reasons else "clean"]
         return EXIT_CODES[self.verdict]
+
+
+class Skipped(_Record):
+    """A file that an audit saw and did not scan."""
+
+    path: str
+    reason: str
+
+
+class Audit(_Record):
+    """An audit's summary.json."""
+
+    schema_version: int = SCHEMA_VERSION
+    models: list[Report]
+    """The most suspicious first."""
+    skipped: list[Skipped] = []
