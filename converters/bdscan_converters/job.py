@@ -11,11 +11,17 @@ from typing import Any
 import numpy as np
 
 OPSET = 18
+MOST_MODELS = 16
+NOT_CHOSEN = "--weights names another."
 _USUAL_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384, 30, 48)
 
 
 class Refusal(Exception):
     """One line for the user: the cause, then the next step."""
+
+
+class RuledOut(Refusal):
+    """What was to be converted is nothing that could be served."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,10 @@ class Job:
     path: str = ""
     kind: str = ""
     """Which of the converter's formats the file is."""
+    entry: str = ""
+    """Where in it to start: a file of weights, a function, or a revision on the Hub."""
     arch: str | None = None
+    weights: str | None = None
     trust_code: bool = False
     size: list[int] | None = None
     """The height and width that the user named."""
@@ -33,6 +42,10 @@ class Job:
     """Those of the user's images."""
     code_folder: str = "."
     seconds: float = 0
+
+    @property
+    def needs_own_code(self) -> bool:
+        return bool(self.arch) and not str(self.arch).startswith(("timm:", "torchvision:"))
 
     def require_trust(self, what: str, safe: str) -> None:
         if not self.trust_code:
@@ -78,6 +91,16 @@ class Converted:
     """Whether it computes in so few bits that two runtimes cannot agree closely."""
     declared: dict[str, Any] = field(default_factory=dict)
     """What the file says of its preprocessing and classes. See `bdscan.images.declared`."""
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Why it may not be the model that will run."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a file offers, by name, the likeliest first. Each is converted only when called."""
+
+    models: dict[str, Callable[[], Converted]]
 
 
 def probes(shape: tuple[int, ...], dtype: Any = np.float32, count: int = 6) -> Any:

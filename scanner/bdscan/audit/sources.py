@@ -1,6 +1,5 @@
 """The models of an audit, from a folder, a glob or a manifest."""
 
-import contextlib
 import glob
 import logging
 import re
@@ -20,8 +19,6 @@ _MANIFESTS = (".csv", ".tsv", ".json", ".toml", ".txt")
 # A file with one of these endings gets a row even if it is damaged.
 _MODELS = {".onnx", ".pt", ".pt2", ".pth", ".ckpt", ".safetensors", ".h5", ".hdf5", ".keras"}
 _MODELS |= {".tflite", ".pb", ".pdiparams", ".msgpack", ".skops", ".pkl", ".pickle", ".joblib"}
-# Too many other files start like these formats.
-_VAGUE = ("onnx", "pickle", "flax", "paddle")
 
 
 @dataclass(frozen=True)
@@ -34,11 +31,7 @@ class Entry:
 def _is_model(path: Path) -> bool:
     if path.suffix.lower() in _MODELS and not path.is_dir():
         return True
-    with contextlib.suppress(ScanError):
-        if path.is_dir():
-            return formats.identify(path)[1] == path
-        return path.is_file() and formats.identify(path)[0].name not in _VAGUE
-    return False
+    return formats.recognise(path) is not None
 
 
 def _models_in(path: Path, left_out: set[Path], skipped: list[Path]) -> Iterator[Path]:

@@ -49,6 +49,12 @@ def _tensors(model: onnx.ModelProto) -> Iterator[onnx.TensorProto]:
         yield from (tensor.values, tensor.indices, onnx.TensorProto(dims=tensor.dims))
 
 
+def _share_blobs(model: Path, data: Path) -> bool:
+    """In the Hub's cache, the files of a snapshot are links into one folder of blobs."""
+    blobs = model.resolve().parent
+    return model.is_symlink() and blobs.name == "blobs" and data.resolve().parent == blobs
+
+
 def external_files(model: onnx.ModelProto, path: Path) -> list[Path]:
     """Those that hold its weights. Each is a plain file inside the model's folder."""
     tensors = [t for t in _tensors(model) if t.data_location == onnx.TensorProto.EXTERNAL]
@@ -57,7 +63,8 @@ def external_files(model: onnx.ModelProto, path: Path) -> list[Path]:
     for name in sorted(map(str, names)):
         parts, file = PureWindowsPath(name), path.parent / name
         outside = parts.anchor or ".." in parts.parts or "\0" in name
-        if outside or file.resolve() != path.parent.resolve() / name:
+        linked = not outside and file.resolve() != path.parent.resolve() / name
+        if outside or (linked and not _share_blobs(path, file)):
             raise ScanError(
                 f"{path} takes weights from {name!r}, which is a link or outside its folder. If"
                 " they are really its weights, copy the file next to the model."

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,9 @@ def _python(settings: Settings) -> str:
     raise ScanError(f"--converter-python {given} is no Python. Name an environment or its python.")
 
 
-def run(job: Job, extra: str, settings: Settings, folder: Path) -> dict[str, Any]:
+def run(
+    job: Job, extra: str, settings: Settings, folder: Path, reads: Sequence[Path] = ()
+) -> dict[str, Any]:
     """The converter's answer. Its files are left in `folder`, which is also its working folder."""
     job = replace(job, seconds=settings.convert_timeout, code_folder=str(Path.cwd()))
     (folder / "job.json").write_text(json.dumps(asdict(job)), encoding="utf-8")

@@ -13,9 +13,6 @@ from bdscan.errors import ScanError, first_line
 from bdscan.support import files
 from bdscan.support.extras import how_to_install
 
-# By flavour, the key in MLmodel that names its file or folder.
-_FLAVOURS = {"onnx": "data", "keras": "data", "tensorflow": "data", "pytorch": "model_data"}
-_FLAVOURS |= {"sklearn": "pickled_model"}
 _QUIET = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
@@ -59,27 +56,15 @@ def pinned(uri: str) -> str:
             version = mlflow.MlflowClient().get_model_version_by_alias(*alias.groups()).version
             return f"models:/{alias[1]}/{version}"
         if stage:
-            stages = None if stage[2].lower() == "latest" else [stage[2]]
-            known = mlflow.MlflowClient().get_registered_model(stage[1]).latest_versions
-            versions = [int(v.version) for v in known if not stages or v.current_stage in stages]
+            known = mlflow.MlflowClient().get_registered_model(stage[1]).latest_versions or []
+            wanted = stage[2].lower()
+            versions = [
+                int(v.version) for v in known if wanted in ("latest", str(v.current_stage).lower())
+            ]
             if not versions:
                 raise ScanError(f"There is no {uri}. Name a version by its number.")
             return f"models:/{stage[1]}/{max(versions)}"
     return uri
-
-
-def _model_in(root: Path, uri: str) -> Path:
-    """MLmodel is read as data. MLflow's own loaders would run the model's code."""
-    if not (root / "MLmodel").is_file():
-        return root
-    flavours = import_module("yaml").safe_load(files.read_text(root / "MLmodel", uri))["flavors"]
-    for flavour, key in _FLAVOURS.items():
-        if name := flavours.get(flavour, {}).get(key):
-            path = Path(root / name)
-            if not path.resolve().is_relative_to(root.resolve()):
-                raise ScanError(f"{uri} points outside its own folder. Do not use this model.")
-            return next(iter(sorted(path.glob("model*"))), path) if path.is_dir() else path
-    raise ScanError(f"{uri} has only the flavours {', '.join(flavours)}. Log it as ONNX.")
 
 
 def fetch(uri: str) -> Path:
@@ -88,11 +73,16 @@ def fetch(uri: str) -> Path:
     with _mlflow(f"fetch {uri}") as mlflow, tempfile.TemporaryDirectory(dir=home) as scratch:
         (folder := Path(scratch, "model")).mkdir()
         root = Path(mlflow.artifacts.download_artifacts(uri, dst_path=str(folder)))
-        inside = _model_in(root, uri).relative_to(folder)
+        inside = root.relative_to(folder)
         kept = home / files.digest(sorted(f for f in folder.rglob("*") if f.is_file()), folder)
         if not kept.exists():
             folder.replace(kept)
         return kept / inside
+
+
+def _is_unity_catalog(mlflow: Any) -> bool:
+    """It forbids a dot in the key of a model version's tag."""
+    return str(mlflow.get_registry_uri()).partition(":")[0] in ("databricks-uc", "uc")
 
 
 def record(uri: str, tags: Mapping[str, str], artifacts: Mapping[str, bytes]) -> None:
@@ -115,6 +105,7 @@ def record(uri: str, tags: Mapping[str, str], artifacts: Mapping[str, bytes]) ->
             if scheme == "runs:":
                 client.set_tag(run, key, value)
             elif version:
+                key = key.replace(".", "_") if _is_unity_catalog(mlflow) else key
                 client.set_model_version_tag(name, version, key, value)
             else:
                 client.set_logged_model_tags(name, {key: value})

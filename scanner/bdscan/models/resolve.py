@@ -1,157 +1,220 @@
-"""From a path, a URI or a live model to ONNX, through a cache keyed by content."""
+"""From a path, a URI or a live model to every ONNX model in it that could be served."""
 
-import contextlib
-import hashlib
 import os
 import tempfile
-from dataclasses import dataclass
-from importlib import import_module
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import onnx_ir as ir
 
-from bdscan.errors import ScanError, first_line
-from bdscan.graph.load import files_of, load
-from bdscan.models import child, formats, registry
-from bdscan.models.verify import verified
+from bdscan.errors import ScanError
+from bdscan.graph.load import load
+from bdscan.models import conversion, formats, hub, parts, registry
+from bdscan.models.delivery import Delivery, Fetched, NotScanned, Part, Resolved, label
+from bdscan.models.parts import members
 from bdscan.settings import Settings
-from bdscan.support import files
-from bdscan_converters.job import Job, Refusal
-from bdscan_converters.run import store
+from bdscan.support import archives, files
+from bdscan_converters.job import MOST_MODELS, NOT_CHOSEN
 
-_LIVE = {"torch": "from_torch", "keras": "from_keras", "tf_keras": "from_keras"}
-_LIVE |= {"sklearn": "from_sklearn"}
-# These always say what size of image they take, so the user's images have no part in the cache key.
-_FIXED_SIZE = ("tflite", "pt2", "skops", "pickle", "huggingface")
-
-
-@dataclass(frozen=True)
-class Resolved:
-    model: ir.Model
-    name: str
-    format: str
-    sha256: str
-    file: str | None = None
-    """Within a folder or an archive."""
-    weights: str | None = None
-    commit: str | None = None
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    """Reasons why it may not be the model that will run. With any, it is never clean."""
+__all__ = [
+    "Delivery",
+    "Fetched",
+    "NotScanned",
+    "Resolved",
+    "fetch",
+    "locate",
+    "members",
+    "resolve",
+    "resolve_all",
+    "serialised",
+]
 
 
 @dataclass(frozen=True)
-class NotScanned:
-    reason: str
-    file: str | None = None
-    weights: str | None = None
-    could_be_served: bool = False
-    """True if it could not be opened, and False if it is ruled out."""
-
-
-@dataclass(frozen=True)
-class Delivery:
-    models: list[Resolved]
-    """All that could be served, the likeliest first. Never empty."""
-    not_scanned: list[NotScanned]
+class _Found:
+    part: Part
+    file: str | None
 
 
 def serialised(model: ir.Model) -> bytes:
     return bytes(ir.to_proto(model).SerializeToString())
 
 
-def _job(converter: str, settings: Settings, likely_size: int | None, **more: str) -> Job:
-    return Job(
-        converter,
-        more.get("path", ""),
-        more.get("kind", ""),
-        arch=settings.arch,
-        trust_code=settings.trust_code,
-        size=list(settings.size) if settings.size else None,
-        likely_size=[likely_size] if likely_size else None,
-    )
-
-
-def _live(model: object, settings: Settings, likely_size: int | None) -> Resolved:
-    """The caller has loaded this model already, so a child process would protect nothing."""
-    packages = [base.__module__.partition(".")[0] for base in type(model).__mro__]
-    package, name = next((p for p in packages if p in _LIVE), None), type(model).__name__
-    if package is None:
-        raise ScanError(f"Cannot scan a {name}. Pass a path, or a torch, Keras or sklearn model.")
-    try:
-        converter = import_module(f"bdscan_converters.{_LIVE[package]}")
-        converted = converter.live(model, _job(_LIVE[package], settings, likely_size))
-    except Refusal as error:
-        raise ScanError(str(error)) from error
-    except Exception as error:
-        raise ScanError(
-            f"Cannot convert the {name} ({first_line(error)}). Export it to ONNX yourself."
-        ) from error
-    with tempfile.TemporaryDirectory() as folder:
-        onnx = verified(Path(folder), store(converted, Path(folder)), name)
-    return Resolved(onnx, name, package, hashlib.sha256(converted.onnx).hexdigest())
+def fetch(model: str | os.PathLike[str], settings: Settings) -> Fetched:
+    """The model on this machine. Only this reaches the network, and only for a URI."""
+    if isinstance(model, Fetched):
+        return model
+    if hub.is_uri(model):
+        return hub.fetch(str(model), settings)
+    path = registry.fetch(str(model)) if registry.is_uri(model) else Path(model)
+    return Fetched(str(model), path, hub.commit_of(path))
 
 
 def locate(model: str | os.PathLike[str], settings: Settings) -> tuple[formats.Format, Path]:
-    """The model on this machine. Only a URI reaches the network."""
-    if registry.is_uri(model):
-        model = registry.fetch(str(model))
-    if isinstance(model, str) and model.startswith("hf://"):
-        with tempfile.TemporaryDirectory() as folder:
-            job = _job("download", settings, None, path=model)
-            model = child.run(job, "hub", settings, Path(folder))["folder"]
-    return formats.identify(Path(model))
+    return formats.identify(fetch(model, settings).path)
 
 
-def members(found: formats.Format, path: Path) -> list[Path]:
-    """The files that make up the model."""
-    if found.name == "paddle":
-        return [path, path.with_suffix(".pdiparams")]
-    if not path.is_dir():
-        return files_of(path) if found.name == "onnx" else [path]
-    inside = path.glob("*") if found.name == "huggingface" else path.rglob("*")
-    return sorted(file for file in inside if file.is_file() and not file.name.startswith("."))
+def _joined(*names: str | None) -> str | None:
+    return "/".join(name for name in names if name not in (None, ".")) or None  # type: ignore[misc]
 
 
-def _cached(job: Job, digest: str) -> Path | None:
-    if job.arch and not job.arch.startswith(("timm:", "torchvision:")):
-        return None  # the user's own code may have changed
-    asked = (job.kind, job.arch, job.trust_code, job.size, job.likely_size)
-    key = f"{digest} {asked} {files.digest(sorted(child.HOME.glob('*.py')), child.HOME)}"
-    return files.cache_folder() / "converted" / f"{hashlib.sha256(key.encode()).hexdigest()}.onnx"
-
-
-def _convert(job: Job, extra: str, settings: Settings, digest: str) -> ir.Model:
-    if job.kind == "pickle":  # refused here, so that no framework need be installed to hear it
+def _find(
+    path: Path, scratch: Path, settings: Settings, within: str | None = None, depth: int = 0
+) -> Iterator[_Found | NotScanned]:
+    """Archives are unpacked into `scratch`."""
+    found, path = formats.identify(path)
+    if found.name == "archive":
+        if depth >= formats.NESTING:
+            raise ScanError(f"{path.name} lies too deep in other archives. Unpack them first.")
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        for name in archives.unpack(path, folder):
+            reason = "It is a device, or a link to no file of the archive. Ask for the file itself."
+            yield NotScanned(reason, _joined(within, name), could_be_served=True)
+        yield from _find(folder, scratch, settings, within, depth + 1)
+        return
+    for item in parts.parts_of(found, path, arch=bool(settings.arch)):
+        if isinstance(item, NotScanned):
+            yield replace(item, file=_joined(within, item.file))
+            continue
+        file = _joined(within, item.place.relative_to(path).as_posix())
+        if item.format.name != "archive":
+            yield _Found(item, file)
+            continue
         try:
-            job.require_trust("a pickle", "ONNX, safetensors or skops")
-        except Refusal as error:
-            raise ScanError(str(error)) from error
-    if (cached := _cached(job, digest)) and cached.exists():
-        with contextlib.suppress(ScanError):
-            return load(cached)
-    with tempfile.TemporaryDirectory() as folder:
-        model = verified(Path(folder), child.run(job, extra, settings, Path(folder)), job.path)
-    if cached:
-        with contextlib.suppress(ScanError):  # a scan needs no cache
-            files.write(cached, serialised(model))
-    return model
+            yield from _find(item.path, scratch, settings, file, depth)
+        except ScanError as error:
+            yield NotScanned(str(error), file, could_be_served=True)
 
 
-def resolve(model: object, settings: Settings, likely_size: int | None = None) -> Resolved:
-    """`likely_size` is the side of the user's images, for a file that does not fix one."""
-    if isinstance(model, Resolved):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        return _live(model, settings, likely_size)
-    found, path = locate(model, settings)
-    digest = files.digest(members(found, path), path)
-    if not found.converter:
-        return Resolved(load(path), str(model), found.name, digest)
-    likely_size = None if found.name in _FIXED_SIZE else likely_size
-    job = _job(found.converter, settings, likely_size, path=str(path.absolute()), kind=found.name)
-    return Resolved(_convert(job, found.extra, settings, digest), str(model), found.name, digest)
+def _narrowed(
+    found: list[_Found], settings: Settings
+) -> tuple[list[_Found], list[NotScanned], Settings]:
+    """--weights may name a file, a set of weights, or both as `file:set`."""
+    for item in found if settings.weights else []:
+        name = f"{settings.weights}:".removeprefix("./")
+        if item.file and name.startswith(f"{item.file}:"):
+            rest = {"weights": name[len(item.file) + 1 : -1] or None}
+            others = [NotScanned(NOT_CHOSEN, other.file) for other in found if other is not item]
+            return [item], others, settings.model_copy(update=rest)
+    return found, [], settings
+
+
+def _open(part: Part, settings: Settings, likely_size: int | None) -> list[Resolved | NotScanned]:
+    if part.format.problem:
+        raise ScanError(f"{part.path} {part.format.problem}")
+    if not part.place.exists():
+        raise ScanError(f"{part.place} is missing. Download the model again.")
+    own = parts.own_files(part)
+    digest = files.digest(own, part.path)
+    if not part.format.converter:
+        if settings.weights:
+            return [NotScanned(NOT_CHOSEN)]
+        return [Resolved(load(part.path), "", part.format.name, digest)]
+    return conversion.convert(part, own, digest, settings, likely_size)
+
+
+def _opened(
+    found: list[_Found], settings: Settings, likely_size: int | None
+) -> Iterator[Resolved | NotScanned]:
+    """Copies of one model are scanned once."""
+    seen: dict[tuple[object, ...], Resolved] = {}
+    for item in found:
+        part = item.part
+        try:
+            opened = _open(part, settings, likely_size)
+        except ScanError as error:
+            if item.file is None:
+                raise
+            opened = [NotScanned(str(error), could_be_served=True)]
+        for model in opened:
+            model = replace(model, file=item.file)
+            if isinstance(model, NotScanned):
+                yield model
+                continue
+            configs = [files.sha256(config) for config in parts.configs_of(part)]
+            first = seen.setdefault((model.sha256, model.doubts, part.doubts, *configs), model)
+            if first is not model:
+                same = f"It is the same model as {label(first) or 'the one that was scanned'}."
+                yield NotScanned(same, model.file, model.weights)
+            else:
+                digest = files.digest(parts.own_files(part), part.path)
+                yield replace(model, sha256=digest, doubts=model.doubts + part.doubts)
+
+
+def _nothing_to_scan(name: str, left: list[NotScanned], settings: Settings) -> ScanError:
+    if failed := next((item for item in left if item.could_be_served), None):
+        return ScanError(": ".join(filter(None, (label(failed), failed.reason))))
+    if settings.weights and any(item.reason == NOT_CHOSEN for item in left):
+        choices = ", ".join(label(item) for item in left if item.reason == NOT_CHOSEN)
+        step = f"Choose from {choices}." if choices else "It has only one set: leave --weights out."
+        return ScanError(f"{name} holds no weights called {settings.weights!r}. {step}")
+    if left and left[0].file is None:
+        return ScanError(left[0].reason)
+    return ScanError(f"{name} holds no model that bdscan knows. Name the model's own file.")
+
+
+def _delivery(
+    fetched: Fetched, scratch: Path, settings: Settings, likely_size: int | None
+) -> Delivery:
+    items = list(_find(fetched.path, scratch, settings))
+    if fetched.files is not None:
+        items = [item for item in items if item.file is None or _is_among(item.file, fetched.files)]
+    found, others, narrowed = _narrowed([i for i in items if isinstance(i, _Found)], settings)
+    if len(found) > MOST_MODELS:
+        raise ScanError(
+            f"{fetched} holds {len(found)} model files. Name one, as in --weights {found[0].file},"
+            " or scan a folder of them with `bdscan audit`."
+        )
+    opened = list(_opened(found, narrowed, likely_size))
+    left = [item for item in (*opened, *items) if isinstance(item, NotScanned)]
+    left += [*others, *fetched.not_fetched]
+    models = [item for item in opened if isinstance(item, Resolved)]
+    if not models:
+        raise _nothing_to_scan(fetched.name, left, settings)
+    if formats.identify(fetched.path)[0].name == "archive":
+        digest = files.sha256(fetched.path)
+        models = [replace(model, sha256=digest) for model in models]
+    return Delivery([replace(m, name=fetched.name, commit=fetched.commit) for m in models], left)
+
+
+def _is_among(file: str, names: frozenset[str]) -> bool:
+    """A folder is if it holds one of them, and so is what an archive among them holds."""
+    return any(f"{n}/".startswith(f"{file}/") or file.startswith(f"{n}/") for n in names)
 
 
 def resolve_all(model: object, settings: Settings, likely_size: int | None = None) -> Delivery:
-    return Delivery([resolve(model, settings, likely_size)], [])
+    """`likely_size` is the side of the user's images, for a file that does not fix one."""
+    if isinstance(model, Resolved):
+        return Delivery([model], [])
+    if not isinstance(model, str | os.PathLike):
+        return Delivery([conversion.live(model, settings, likely_size)], [])
+    fetched = fetch(model, settings)
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def plain(text: str) -> str:
+            """Without the folders that archives were unpacked in."""
+            for folder in Path(scratch).iterdir():
+                text = text.replace(f"{folder}{os.sep}", "")
+            return text
+
+        try:
+            delivery = _delivery(fetched, Path(scratch), settings, likely_size)
+        except ScanError as error:
+            raise ScanError(plain(str(error))) from error.__cause__
+        left = [replace(item, reason=plain(item.reason)) for item in delivery.not_scanned]
+    return replace(delivery, not_scanned=left)
+
+
+def resolve(
+    model: object, settings: Settings, likely_size: int | None = None, *, choose: bool = True
+) -> Resolved:
+    """The model that --weights names. Of several, the likeliest, or without `choose` an error."""
+    delivery = resolve_all(model, settings, likely_size)
+    rivals = [*delivery.models, *(item for item in delivery.not_scanned if item.could_be_served)]
+    if len(rivals) > 1 and not choose and not settings.weights:
+        raise ScanError(
+            f"{model} holds several models: {', '.join(map(label, rivals))}. Name one with"
+            " --weights."
+        )
+    return delivery.models[0]

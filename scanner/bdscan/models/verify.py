@@ -10,7 +10,6 @@ from bdscan.errors import ScanError, first_line
 from bdscan.graph.image_input import declared_shape
 from bdscan.graph.load import load
 from bdscan.graph.trace import run
-from bdscan.images.declared import Declared
 from bdscan.support.arrays import Floats
 
 # As shares of an image's largest output. Two int8 runtimes round differently in every layer, so
@@ -29,11 +28,11 @@ def _error(ours: Floats, theirs: Floats, *, rounds: bool) -> float:
 
 
 def verified(folder: Path, answer: dict[str, Any], name: str) -> ir.Model:
-    """The model that a converter left in `folder`, with what its source declared."""
-    with np.load(folder / "probes.npz", allow_pickle=False) as stored:
+    """The model that a converter left in `folder`."""
+    with np.load(folder / f"{answer['digest']}.npz", allow_pickle=False) as stored:
         x, *expected = stored.values()
     try:
-        model = load(folder / "model.onnx")
+        model = load(folder / f"{answer['digest']}.onnx")
         batch = declared_shape(model.graph.inputs[0])[0] or len(x)
         runs = run(model, np.split(x, len(x) // batch))
         outputs = [np.concatenate(parts) for parts in zip(*runs, strict=True)]
@@ -51,6 +50,4 @@ def verified(folder: Path, answer: dict[str, Any], name: str) -> ir.Model:
             f"The conversion of {name} gives other outputs than its own framework, so a scan"
             " would be of another model. Check that it is in inference mode, or ask for it as ONNX."
         )
-    if answer["declared"]:
-        model.metadata_props.update(Declared(**answer["declared"]).as_metadata())
     return model
