@@ -45,7 +45,8 @@ def _chosen(names: list[str], job: Job) -> tuple[list[str], dict[str, str]]:
     if (named := str(job.weights).partition(":")[0]) in names:
         chosen = loaded if named in loaded else [named]
         return chosen, {name: NOT_CHOSEN for name in models if name not in chosen}
-    exports = [name for name in models if name.endswith(_EXPORTS)]
+    # With peft installed, transformers loads an adapter on top of the weights.
+    exports = [n for n in models if n.endswith(_EXPORTS) or n.startswith("adapter_model.")]
     others = [name for name in models if name not in (*loaded, *exports)]
     chosen = exports if loaded else models
     if len(chosen) > MOST_MODELS:

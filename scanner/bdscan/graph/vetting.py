@@ -50,9 +50,13 @@ def _tensors(model: onnx.ModelProto) -> Iterator[onnx.TensorProto]:
 
 
 def _share_blobs(model: Path, data: Path) -> bool:
-    """In the Hub's cache, the files of a snapshot are links into one folder of blobs."""
-    blobs = model.resolve().parent
-    return model.is_symlink() and blobs.name == "blobs" and data.resolve().parent == blobs
+    """In the Hub's cache, a snapshot's files are links to its repository's blobs or shared ones."""
+    snapshots = next((p for p in model.parent.resolve().parents if p.name == "snapshots"), None)
+    if snapshots is None:
+        return False
+    folder = data.resolve().parent
+    own, shared = snapshots.parent / "blobs", snapshots.parent.parent / "blobs"
+    return folder == own or folder.parent == shared
 
 
 def external_files(model: onnx.ModelProto, path: Path) -> list[Path]:
