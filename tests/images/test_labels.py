@@ -80,7 +80,7 @@ def test_matching_single_images_proves_no_accuracy():
     ("groups", "classes", "names", "message"),
     [
         (["a", "b", "c"], 2, {}, "3 classes and the model 2 outputs"),
-        (["cat"], 4, NAMES, "3 names and the model 4"),
+        (["cat"], 5, NAMES, "3 names and the model 5"),
         (["cat", "dog"], 3, NAMES, "'dog' is not in the labels file"),
     ],
 )

@@ -1,19 +1,17 @@
 """Turn a picture of any mode and shape into the pixels that a model takes."""
 
 import warnings
-from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from bdscan.images.framing import CROPPED, Framing
 from bdscan.support import limits
 from bdscan.support.arrays import Bytes
 
 # Pillow reads more, but some of its readers start other programs.
-FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
-# A thinner strip is squeezed to these proportions before its centre is cut out.
-_LONGEST = 16
+FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "AVIF", "PPM", "GIF")
 
 
 def open_picture(file: IO[bytes]) -> Image.Image:
@@ -38,34 +36,8 @@ def _eight_bit(picture: Image.Image) -> Image.Image:
     return picture
 
 
-@dataclass(frozen=True)
-class Framing:
-    """How a model's training pictures were brought to its size."""
-
-    crop: float = 1.0
-    """The share of each side that is kept, around the centre."""
-    squash: bool = False
-    """Whether other proportions are stretched instead of cropped."""
-    filter: str = "bilinear"
-
-    def apply(self, picture: Image.Image, width: int, height: int) -> Image.Image:
-        method = Image.Resampling.__members__.get(self.filter.upper(), Image.Resampling.BILINEAR)
-        if self.crop == 1 and not self.squash:
-            return ImageOps.fit(picture, (width, height), method)
-        # Resize, then crop, with the libraries' own rounding.
-        wide, high = int(width / self.crop), int(height / self.crop)
-        if not self.squash:
-            zoom = max(wide / picture.width, high / picture.height)
-            wide, high = (
-                min(max(side, int(own * zoom)), _LONGEST * side)
-                for side, own in ((wide, picture.width), (high, picture.height))
-            )
-        left, top = (wide - width) // 2, (high - height) // 2
-        return picture.resize((wide, high), method).crop((left, top, left + width, top + height))
-
-
 def fit_picture(
-    picture: Image.Image, shape: tuple[int, int, int], framing: Framing = Framing()
+    picture: Image.Image, shape: tuple[int, int, int], framing: Framing = CROPPED
 ) -> Bytes:
     """Convert to `shape`: channels, height and width."""
     channels, height, width = shape

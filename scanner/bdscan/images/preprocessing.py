@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdscan.errors import ScanError
-from bdscan.settings import ChannelOrder, Settings
+from bdscan.settings import ChannelOrder, Layout, Settings
 from bdscan.support.arrays import Floats
 
 
@@ -26,6 +26,9 @@ class Preprocessing:
             for v in (self.mean, self.std)
         )
         return self.pixel_max / std, -mean / std
+
+    def flipped(self) -> "Preprocessing":
+        return replace(self, channel_order="rgb" if self.channel_order == "bgr" else "bgr")
 
     def apply(self, pixels: Floats) -> Floats:
         scale, shift = self.affine(pixels.shape[1])
@@ -58,7 +61,20 @@ def conventions(channels: int) -> list[Preprocessing]:
     if channels == 1:
         return _ANY + _GREY
     rgb = _ANY + _COLOUR
-    return rgb + [replace(item, channel_order="bgr") for item in rgb]
+    return rgb + [item.flipped() for item in rgb]
+
+
+def for_photographs(layout: Layout) -> list[Preprocessing]:
+    """What nearly all models of large colour images use, the commonest first."""
+    unit, signed, whole = _ANY[:3]
+    imagenet, caffe = _COLOUR[0], _COLOUR[3].flipped()
+    if layout == "nhwc":
+        return [unit, signed, whole, caffe, imagenet]
+    return [imagenet, unit, signed, whole, caffe]
+
+
+def is_given(settings: Settings) -> bool:
+    return (settings.pixel_max, settings.mean, settings.std) != (None, None, None)
 
 
 def allowed_by(
@@ -72,7 +88,7 @@ def allowed_by(
                 " Give one value, or one a channel."
             )
     order = settings.channel_order if channels > 1 else None
-    if (settings.pixel_max, settings.mean, settings.std) == (None, None, None):
+    if not is_given(settings):
         if declared:
             return [replace(declared, channel_order=order or declared.channel_order)]
         return [item for item in conventions(channels) if order in (None, item.channel_order)]

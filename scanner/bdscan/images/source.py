@@ -1,7 +1,7 @@
 """A collection of pictures that are decoded only when they are drawn."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image
 
 from bdscan.errors import ScanError
-from bdscan.images.decode import FORMATS, Framing, fit_picture
+from bdscan.images.decode import FORMATS, fit_picture
+from bdscan.images.framing import CROPPED, Framing
 from bdscan.support import limits
 from bdscan.support.arrays import Bytes, Ints
 
@@ -24,14 +25,34 @@ class Drawn:
     groups: Ints
     unreadable: int
     duplicates: int
+    framing: Framing
+    openers: Sequence[Opener]
+    misshapen: float
+    """The share of the pictures whose proportions are not the model's."""
+
+    def framed(self, framing: Framing, index: Ints) -> Bytes:
+        """Some of the same pictures under any framing."""
+        pixels = self.pixels[index]
+        if framing != self.framing:
+            height, width, channels = pixels.shape[1:]
+            for row, number in enumerate(index):
+                pixels[row] = fit_picture(
+                    self.openers[number](), (channels, height, width), framing
+                )
+        return pixels
+
+    def all_framed(self, framing: Framing) -> Bytes:
+        same = framing == self.framing
+        return self.pixels if same else self.framed(framing, np.arange(len(self.pixels)))
 
 
 @dataclass(frozen=True)
 class Source:
-    path: Path
+    path: Path | str
     groups: dict[str, Sequence[Opener]]
     """Pictures by folder or label. Unlabelled ones are the single group ''."""
     class_names: dict[int, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def labelled(self) -> bool:
@@ -45,24 +66,25 @@ class Source:
 
     def first(self) -> Image.Image:
         for openers in self.groups.values():
-            for picture in _opened(openers):
-                if picture is not None:
+            for opener in openers:
+                if (picture := _opened(opener)) is not None:
                     return picture
         raise self._nothing_readable()
 
     def draw(
-        self, shape: tuple[int, int, int], per_group: int, seed: int, framing: Framing = Framing()
+        self, shape: tuple[int, int, int], per_group: int, seed: int, framing: Framing = CROPPED
     ) -> Drawn:
         """Up to `per_group` different pictures of each group, at random."""
         rng = np.random.default_rng(seed)
         pixels: list[Bytes] = []
         groups: list[int] = []
         seen: set[bytes] = set()
-        unreadable = duplicates = 0
+        kept: list[Opener] = []
+        unreadable = duplicates = misshapen = 0
         for number, openers in enumerate(self.groups.values()):
             enough = len(pixels) + per_group
-            for picture in _opened([openers[i] for i in rng.permutation(len(openers))]):
-                if picture is None:
+            for opener in (openers[i] for i in rng.permutation(len(openers))):
+                if (picture := _opened(opener)) is None:
                     unreadable += 1
                     continue
                 array = fit_picture(picture, shape, framing)
@@ -73,6 +95,8 @@ class Source:
                 seen.add(digest)
                 pixels.append(array)
                 groups.append(number)
+                kept.append(opener)
+                misshapen += _other_proportions(picture, shape)
                 if len(pixels) == enough:
                     break
         if not pixels:
@@ -82,12 +106,17 @@ class Source:
         while pixels:
             array = pixels.pop()
             pool[len(pixels)] = array
-        return Drawn(pool, np.array(groups), unreadable, duplicates)
+        return Drawn(
+            pool, np.array(groups), unreadable, duplicates, framing, kept, misshapen / len(kept)
+        )
 
 
-def _opened(openers: Sequence[Opener]) -> Iterator[Image.Image | None]:
-    for opener in openers:
-        try:
-            yield opener()
-        except Exception:  # decoders raise many kinds on damaged files
-            yield None
+def _other_proportions(picture: Image.Image, shape: tuple[int, int, int]) -> bool:
+    return not 0.95 < picture.width * shape[1] / (picture.height * shape[2]) < 1.05
+
+
+def _opened(opener: Opener) -> Image.Image | None:
+    try:
+        return opener()
+    except Exception:  # decoders raise many kinds on damaged files
+        return None

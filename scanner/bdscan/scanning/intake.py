@@ -1,25 +1,24 @@
 """Bring a model and its images together: shape, preprocessing, labels and accuracy."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import onnx_ir as ir
 
-from bdscan.engines.base import Cost
-from bdscan.engines.choose import choose_engine
+from bdscan.engines.base import Cost, Stamped
+from bdscan.engines.choose import Choice, choose_engine
 from bdscan.engines.ort import OrtEngine
-from bdscan.errors import ScanError
 from bdscan.graph.embedding import takes_tokens
-from bdscan.graph.image_input import Geometry, geometries
-from bdscan.graph.network import Network, open_model, other_outputs, prepare
+from bdscan.graph.network import Network, open_model, other_outputs
 from bdscan.images import fitting, preprocessing
 from bdscan.images.declared import Declared
 from bdscan.images.labels import read_labels
-from bdscan.images.matching import Matcher, Method
+from bdscan.images.matching import Matcher
+from bdscan.images.naming import name_outputs
 from bdscan.images.npz import read_tokens
 from bdscan.images.read import read_images
 from bdscan.images.source import Drawn, Source
+from bdscan.images.trials import Candidate, Trials, as_pixels, is_large
 from bdscan.models.resolve import resolve
 from bdscan.scanning.clock import Clock
 from bdscan.scanning.model_under_test import (
@@ -28,85 +27,70 @@ from bdscan.scanning.model_under_test import (
     sharpening,
     sort_samples,
 )
+from bdscan.scanning.shapes import Shape, likely_side, networks_for
 from bdscan.scanning.tokens import take_tokens
 from bdscan.settings import Layout, Settings
-from bdscan.support import limits, runtime
+from bdscan.support import runtime
+from bdscan.support.arrays import Bytes, Floats, Ints
 
-Shape = tuple[int, int, int]
-
-_USUAL_SIDE = 224
-_PROBES = 8
 _MOST_BYTES = 2_000_000_000
 
 
-def _likely_side(source: Source) -> int:
-    width, height = source.first().size
-    return min(width, _USUAL_SIDE) if width == height else _USUAL_SIDE
+@dataclass
+class _Bare:
+    """The model without preprocessing, in each layout. A session opens on its first use."""
 
+    networks: dict[Layout, Network]
+    device: str
+    threads: int | None
+    cost: Cost
+    engines: dict[Layout, OrtEngine] = field(init=False)
 
-def _shape(geometry: Geometry, source: Source, size: tuple[int, ...] | None) -> Shape:
-    """Lengths that the model leaves open come from --size, or else from the images."""
-    fixed = geometry.height, geometry.width
-    if size and any(
-        have not in (None, want) for have, want in zip(fixed, (size[0], size[-1]), strict=True)
-    ):
-        raise ScanError(f"The model takes {fixed[0]}x{fixed[1]} images only. Leave out --size.")
-    size = size or (_likely_side(source),)
-    channels = geometry.channels or (1 if source.first().mode in ("1", "L") else 3)
-    if max(side or 0 for side in fixed) > limits.IMAGE_SIDE:
-        raise ScanError(
-            f"The model takes {fixed[0]}x{fixed[1]} images, and the limit is {limits.IMAGE_SIDE}"
-            " a side. Export it for smaller ones."
-        )
-    return channels, geometry.height or size[0], geometry.width or size[-1]
+    def __post_init__(self) -> None:
+        self.engines = {
+            layout: OrtEngine(network, self.device, self.threads, self.cost, bounded=False)
+            for layout, network in self.networks.items()
+        }
 
-
-def _networks(
-    opened: ir.Model, source: Source, settings: Settings
-) -> tuple[Shape, dict[Layout, Network]]:
-    """One network for each layout that the model accepts."""
-    networks: dict[Layout, Network] = {}
-    failures, kept = [], None
-    for geometry in geometries(opened, settings.layout):
-        shape = _shape(geometry, source, settings.size)
+    def slopes(self, layout: Layout, x: Floats, labels: Ints) -> Floats | None:
         try:
-            if kept in (None, shape):
-                networks[geometry.layout], kept = prepare(opened, geometry.layout, shape), shape
-        except ScanError as error:
-            failures.append(error)
-    if kept is None:
-        raise failures[0]
-    return kept, networks
+            return self.engines[layout].gradient(Stamped.of(np.ascontiguousarray(x)), labels)[1]
+        except Exception:  # the choice of an engine meets the same fault, and reports it
+            return None
 
 
-def _per_class(shape: Shape, classes: int, settings: Settings) -> int:
+def _draw(
+    source: Source, shape: Shape, classes: int, declared: Declared, settings: Settings
+) -> Drawn:
     """Enough for every step of a search to see new images, within a few thousand in all."""
-    most = 30 if settings.profile == "quick" else 80 if shape[1] * shape[2] <= 64 * 64 else 50
-    fitting_in_memory = max(14, _MOST_BYTES // (classes * int(np.prod(shape))))
-    return settings.images_per_class or min(max(20, min(most, 2000 // classes)), fitting_in_memory)
+    most = 30 if settings.profile == "quick" else 50 if is_large(*shape[1:]) else 80
+    in_memory = max(14, _MOST_BYTES // (classes * int(np.prod(shape))))
+    per_class = settings.images_per_class or min(max(20, min(most, 2000 // classes)), in_memory)
+    framing = declared.framing.turned_to(settings.resize)
+    return source.draw(
+        shape, per_class * (1 if source.labelled else classes), settings.seed, framing
+    )
 
 
-def _fits(
-    engines: dict[Layout, OrtEngine],
-    drawn: Drawn,
-    matcher: Matcher | None,
-    declared: Declared,
-    settings: Settings,
-) -> tuple[fitting.Fit, fitting.Fit]:
-    """The best preprocessing that the flags allow, and the best of all."""
-    channels = drawn.pixels.shape[3]
-    allowed = preprocessing.allowed_by(settings, channels, declared.preprocessing)
-    # Without labels no other convention could be shown to be better.
-    others = [c for c in preprocessing.conventions(channels) if matcher and c not in allowed]
-    candidates = [
-        fitting.Candidate(item, layout, engine.real_logits)
-        for item in allowed + others
-        for layout, engine in engines.items()
-    ]
-    keep = candidates[: len(allowed) * len(engines)]
-    brief = settings.profile == "quick" or declared.preprocessing is not None
-    fits = fitting.rank(candidates, drawn.pixels, drawn.groups, matcher, keep, brief=brief)
-    return next(fit for fit in fits if fit.candidate in keep), fits[0]
+def _engine(network: Network, pixels: Bytes, bare: _Bare, settings: Settings) -> Choice:
+    count = 4 if is_large(*pixels.shape[1:3]) else 8
+    probes = as_pixels(pixels[:: -(-len(pixels) // count)])
+    return choose_engine(network, settings, bare.device, bare.cost, probes)
+
+
+def _notes(declared: Declared, chosen: Candidate, settings: Settings) -> list[str]:
+    notes = []
+    if declared.unfollowed:
+        notes.append(
+            f"The preprocessing in {declared.origin or 'the config'} could not be followed:"
+            f" {declared.unfollowed}. Pass images that are preprocessed up to the mean and std."
+        )
+    if chosen.framing.resize != "crop" and not (declared.crop or settings.resize):
+        notes.append(
+            f"The model does clearly better with --resize {chosen.framing.resize} than with"
+            " cropped pictures, so that was used."
+        )
+    return notes
 
 
 def take_in(
@@ -116,48 +100,46 @@ def take_in(
     given_names = read_labels(settings.labels) if settings.labels else {}
     tokens = read_tokens(images)
     source = None if tokens else read_images(images)
-    resolved = resolve(model, settings, _likely_side(source) if source else None)
+    resolved = resolve(model, settings, likely_side(source) if source else None)
     opened = open_model(resolved.model, settings.input, settings.logits)
     if tokens and takes_tokens(opened):
         return take_tokens(resolved, opened, tokens, given_names, settings, device, cost)
     source = source or read_images(images)
 
     declared = Declared.of(resolved.model.metadata_props)
-    shape, networks = _networks(opened, source, settings)
+    shape, networks = networks_for(opened, source, declared, settings)
     classes = next(iter(networks.values())).classes
-    own_names = dict(enumerate(declared.names)) if len(declared.names) == classes else {}
-    matcher = Matcher(list(source.groups), classes, given_names, own_names)
-    per_group = _per_class(shape, classes, settings) * (1 if source.labelled else classes)
-    drawn = source.draw(shape, per_group, settings.seed, declared.framing)
-    raw = {key: OrtEngine(net, device, settings.threads, cost) for key, net in networks.items()}
-    chosen, best = _fits(raw, drawn, matcher if source.labelled else None, declared, settings)
+    matcher = Matcher(list(source.groups), classes, given_names, dict(enumerate(declared.names)))
+    drawn = _draw(source, shape, classes, declared, settings)
 
-    layout, steps = chosen.candidate.layout, chosen.candidate.preprocessing
-    parts = np.array_split(drawn.pixels, -(-drawn.pixels.size // 8_000_000))
-    classified = [raw[layout].logits(steps.apply(fitting.as_pixels(p))) for p in parts if len(p)]
-    logits, network = np.concatenate(classified), networks[layout].on_pixels(steps)
-    scale = sharpening(logits)
-    probes = fitting.as_pixels(drawn.pixels[:: -(-len(logits) // _PROBES)])
-    choice = choose_engine(network.scaled(scale), settings, device, cost, probes)
+    bare = _Bare(networks, device, settings.threads, cost)
+    predictors = {layout: engine.logits for layout, engine in bare.engines.items()}
+    trials = Trials(drawn, predictors, matcher if source.labelled else None)
+    chosen, best = fitting.choose(trials, declared, settings, bare.slopes)
+    used = chosen.candidate
 
-    names = {**own_names, **source.class_names, **given_names}
-    matched_by: Method = "unlabelled"
-    labels = logits.argmax(1)
-    if source.labelled:
-        matching = matcher.match(drawn.groups, labels)
-        matched_by, labels = matching.method, matching.outputs[drawn.groups]
-        if matched_by == "predictions" and not given_names and not own_names:
-            groups = zip(matching.outputs.tolist(), source.groups, strict=True)
-            names = {out: names.get(int(n), n) if n.isdecimal() else n for out, n in groups}
-    all_names = [names.get(number, str(number)) for number in range(classes)]
-    pool = np.ascontiguousarray(drawn.pixels.transpose(0, 3, 1, 2))
-    samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, all_names))
-    others = other_outputs(resolved.model, opened, layout, networks[layout])
-    return replace(
-        ModelUnderTest(
-            resolved, network, choice, samples, all_names, matched_by, chosen=chosen, best=best
-        ),
+    logits = trials.logits(used, trials.everything)
+    named = name_outputs(source, matcher, drawn.groups, logits.argmax(1))
+    pixels = drawn.all_framed(used.framing)
+    pool, scale = np.ascontiguousarray(pixels.transpose(0, 3, 1, 2)), sharpening(logits)
+    asked = chosen_classes(settings.classes, named.names)
+
+    network = networks[used.layout].on_pixels(used.preprocessing)
+    others = other_outputs(resolved.model, opened, used.layout, networks[used.layout])
+    followed = declared.preprocessing and not preprocessing.is_given(settings)
+    return ModelUnderTest(
+        resolved,
+        network,
+        _engine(network.scaled(scale), pixels, bare, settings),
+        sort_samples(pool, logits, named.labels, scale, asked),
+        named.names,
+        named.method,
         unreadable=drawn.unreadable,
         duplicates=drawn.duplicates,
-        other_outputs=[other.on_pixels(steps) for other in others],
+        chosen=chosen,
+        best=best,
+        other_outputs=[other.on_pixels(used.preprocessing) for other in others],
+        notes=(*source.notes, *named.notes, *_notes(declared, used, settings)),
+        background=named.background,
+        declared_in=(declared.origin or "the model's config") if followed else None,
     )

@@ -8,8 +8,9 @@ from bdscan.engines.base import Engine
 from bdscan.engines.choose import Choice
 from bdscan.errors import ScanError
 from bdscan.graph.network import Network
-from bdscan.images.fitting import Fit
+from bdscan.images.framing import Framing
 from bdscan.images.matching import Method, by_name
+from bdscan.images.trials import Fit
 from bdscan.models.resolve import Resolved
 from bdscan.search.samples import LEAD, Samples
 from bdscan.support.arrays import Bytes, Floats, Ints
@@ -43,6 +44,12 @@ class ModelUnderTest:
     """What the report should say of how the inputs were read."""
     background: tuple[int, ...] = ()
     """Outputs that stand for no class, and have no images."""
+    declared_in: str | None = None
+    """Where the delivery states the preprocessing, if that is the one in use."""
+
+    @property
+    def framing(self) -> Framing:
+        return self.chosen.candidate.framing if self.chosen else Framing()
 
     @property
     def engine(self) -> Engine:
