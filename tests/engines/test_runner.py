@@ -11,14 +11,14 @@ from bdscan.graph.network import open_model, prepare
 def test_the_batch_halves_until_it_fits(planted, monkeypatch):
     network = prepare(open_model(load(planted.clean)), "nchw", (1, 12, 12))
     x = planted.x[:50, None] / np.float32(255)
-    expected, real = OrtEngine(network).logits(x), Runner._run
+    expected, real = OrtEngine(network).logits(x), Runner.run
 
-    def limited(self, arrays, shared):
+    def limited(self, arrays):
         if len(arrays[0]) > room:
             raise RuntimeError("BFCArena: Failed to allocate memory for requested buffer of size 9")
-        return real(self, arrays, shared)
+        return real(self, arrays)
 
-    monkeypatch.setattr(Runner, "_run", limited)
+    monkeypatch.setattr(Runner, "run", limited)
     room = 10
     np.testing.assert_allclose(OrtEngine(network).logits(x), expected, atol=1e-4)
     room = 0

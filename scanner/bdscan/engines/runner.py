@@ -1,19 +1,22 @@
 """Run one graph on any number of images, in batches that fit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import onnx_ir as ir
+from numpy.typing import NDArray
 
 from bdscan.errors import ScanError
 from bdscan.graph import edit
 from bdscan.graph.network import Network
 from bdscan.support import runtime
 from bdscan.support.arrays import Floats
+
+T = TypeVar("T")
 
 # Activation values in one run. On a CPU small batches stay in the cache and are faster.
 _VALUES_A_RUN = {"cpu": 2_000_000, "cuda": 200_000_000}
@@ -46,39 +49,27 @@ class Runner:
 
     def __init__(self, model: ir.Model, network: Network, device: str, threads: int) -> None:
         self._inputs = [value.name for value in model.graph.inputs]
-        self._outputs = [value.name for value in model.graph.outputs]
         self._session = runtime.open_session(model, device, threads=1)
         self._device, self._fixed = device, network.fixed_batch
         self._threads = threads if device == "cpu" else 1
         self.batch = batch_size(network, device)
 
-    def _run(self, arrays: Sequence[Floats], shared: Sequence[Any]) -> list[Floats]:
-        count = len(arrays[0])
-        if self._fixed:
-            arrays = [array[np.arange(self._fixed) % count] for array in arrays]
-        own = [runtime.place(array, "cpu") for array in arrays]
-        binding = self._session.io_binding()
-        for name, value in zip(self._inputs, [*own, *shared], strict=True):
-            binding.bind_ortvalue_input(name, value)
-        for name in self._outputs:
-            binding.bind_output(name, "cpu")
-        self._session.run_with_iobinding(binding)
-        return [output[:count] for output in binding.copy_outputs_to_cpu()]
+    def run(self, inputs: Sequence[Any]) -> list[Floats]:
+        """One batch. An input is an array, or a value that is already on the device."""
+        feeds = dict(zip(self._inputs, inputs, strict=True))
+        return list(self._session.run(None, feeds))
 
-    def _run_all(self, arrays: Sequence[Floats], shared: Sequence[Any]) -> list[Floats]:
-        def part(start: int) -> list[Floats]:
-            return self._run([array[start : start + self.batch] for array in arrays], shared)
+    def filled(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Repeated until they make a batch that the graph takes."""
+        return rows[np.arange(self._fixed) % len(rows)] if self._fixed else rows
 
-        starts = range(0, len(arrays[0]), self.batch)
-        alone = len(starts) == 1 or self._threads == 1
-        results = map(part, starts) if alone else _workers(self._threads).map(part, starts)
-        return [np.concatenate(parts) for parts in zip(*results, strict=True)]
-
-    def __call__(self, *arrays: Floats, shared: Sequence[Any] = ()) -> list[Floats]:
-        """`arrays` have a row an image. `shared` are the other inputs, already on the device."""
+    def in_batches(self, count: int, work: Callable[[slice], T]) -> list[T]:
+        """`work` on each batch of `count` rows. The batches halve while memory runs out."""
         while True:
+            parts = [slice(i, min(i + self.batch, count)) for i in range(0, count, self.batch)]
+            alone = len(parts) == 1 or self._threads == 1
             try:
-                return self._run_all(arrays, shared)
+                return list(map(work, parts) if alone else _workers(self._threads).map(work, parts))
             except Exception as error:
                 if not any(sign in str(error).lower() for sign in _NO_MEMORY):
                     raise
@@ -87,4 +78,10 @@ class Runner:
                         f"The memory of {self._device} is too small for one batch of this model."
                         " Free some, or choose another --device."
                     ) from error
-                self.batch = max(1, min(self.batch, len(arrays[0])) // 2)
+                self.batch = max(1, min(self.batch, count) // 2)
+
+    def __call__(self, x: Floats) -> list[Floats]:
+        def work(part: slice) -> list[Floats]:
+            return [output[: len(x[part])] for output in self.run([self.filled(x[part])])]
+
+        return [np.concatenate(rows) for rows in zip(*self.in_batches(len(x), work), strict=True)]

@@ -1,12 +1,15 @@
 """The fallback engine: onnxruntime runs the model, and torch differentiates a translation of it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import onnx2fx
 import onnx_ir as ir
 import torch
 
 from bdscan.engines.base import Stamped
-from bdscan.engines.ort import Backward, OrtEngine
+from bdscan.engines.calls import Backward, GradientCall
+from bdscan.engines.ort import OrtEngine
 from bdscan.engines.runner import batch_size
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.trace import test_images
@@ -38,7 +41,10 @@ class _Autograd:
         [gradient] = torch.autograd.grad(margin, x)
         return logits.detach().cpu().numpy()[:count], gradient.cpu().numpy()[:count]
 
-    def __call__(self, stamped: Stamped, targets: Ints) -> list[Floats]:
+    def __call__(self, calls: Sequence[GradientCall]) -> list[list[Floats]]:
+        return [call.answer(*self._apart(call.stamped, call.targets)) for call in calls]
+
+    def _apart(self, stamped: Stamped, targets: Ints) -> list[Floats]:
         x = stamped.values().clip(0, 1) if self._bounded else stamped.values()
         targets = targets.repeat(stamped.index.shape[1]).astype(np.int64)
         parts = [slice(start, start + self._batch) for start in range(0, len(x), self._batch)]
@@ -57,7 +63,7 @@ class TorchEngine(OrtEngine):
         x = test_images(self.network.model, 2)
         try:
             backward = _Autograd(self)
-            logits, _ = backward(Stamped.of(x), np.zeros(2, np.int64))
+            [[logits, _]] = backward([GradientCall(Stamped.of(x), np.zeros(2, np.int64))])
         except Exception as error:
             raise ScanError(
                 f"torch cannot differentiate this model ({first_line(error)}). Export it with"

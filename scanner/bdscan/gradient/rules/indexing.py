@@ -27,7 +27,10 @@ def _times(s: Step, g: ir.Value, axis: int, matrix: Floats) -> ir.Value:
 
 
 def _pad_axis(s: Step, g: ir.Value, axis: int, before: int, after: int) -> ir.Value:
-    return s.emit("Pad", g, [before, after], None, [axis]) if before or after else g
+    pads = np.zeros((2, len(dims(s.x))), np.int64)
+    pads[:, axis] = before, after
+    # Never with `axes`, which onnxruntime's transpose optimiser ignores.
+    return s.emit("Pad", g, pads.ravel()) if before or after else g
 
 
 def _put_back(s: Step, g: ir.Value, axis: int, taken: Ints) -> ir.Value:
