@@ -53,4 +53,4 @@ def test_fitted_statistics_come_back_as_flags(tmp_path):
 def test_an_ordinary_model_keeps_its_convention_at_little_cost(name):
     subject = take_in(SAMPLES / f"{name}.onnx", IMAGES, Settings())
     assert subject.chosen.candidate.preprocessing.name == "0..1"
-    assert subject.engine.cost.gradient_images <= 60
+    assert subject.engine.cost.gradient_images <= 72

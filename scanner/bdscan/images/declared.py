@@ -16,9 +16,17 @@ from bdscan.images.preprocessing import Preprocessing
 from bdscan.settings import ChannelOrder, Resize
 from bdscan.support import limits
 
-KEY = "bdscan"
-UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, SyntaxError)
-UNREADABLE_OR_DEEP = (*UNREADABLE, RecursionError, MemoryError)
+_KEY = "bdscan"
+UNREADABLE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    SyntaxError,
+    RecursionError,
+    MemoryError,
+)
 """What the content of a foreign file can raise while it is taken apart."""
 
 _Side = Annotated[int, Field(ge=2, le=limits.IMAGE_SIDE)]
@@ -41,7 +49,6 @@ class Declared(BaseModel):
     """None if the framing is not stated."""
     squash: bool = False
     border: bool = False
-    fill: tuple[int, int, int] | None = None
     filter: str = "bilinear"
     rounding: Rounding = "nearest"
     unfollowed: str | None = None
@@ -50,13 +57,13 @@ class Declared(BaseModel):
     @classmethod
     def of(cls, metadata: Mapping[str, str]) -> "Declared":
         try:
-            own = cls.model_validate_json(metadata.get(KEY, "{}"))
+            own = cls.model_validate_json(metadata.get(_KEY, "{}"))
         except ValidationError as error:
             raise ScanError(
                 "The model's `bdscan` metadata is damaged, or from a later version. Convert the"
                 " model again."
             ) from error
-        with contextlib.suppress(*UNREADABLE_OR_DEEP):
+        with contextlib.suppress(*UNREADABLE):
             return own.over(from_ultralytics(metadata))
         return own
 
@@ -69,7 +76,7 @@ class Declared(BaseModel):
         return {name: value for name, value in said.items() if value not in (None, [], ())}
 
     def as_metadata(self) -> dict[str, str]:
-        return {KEY: self.model_dump_json(exclude_unset=True)}
+        return {_KEY: self.model_dump_json(exclude_unset=True)}
 
     @property
     def preprocessing(self) -> Preprocessing | None:
@@ -87,8 +94,7 @@ class Declared(BaseModel):
             round(255 * min(max(value, 0), 1)) if self.border else 0
             for value in ((self.mean or (0,)) * 3)[:3]
         )
-        fill = self.fill or (red, green, blue)
-        return Framing(resize, self.crop, self.filter, self.rounding, fill)
+        return Framing(resize, self.crop, self.filter, self.rounding, (red, green, blue))
 
 
 def from_ultralytics(metadata: Mapping[str, Any]) -> Declared:

@@ -7,7 +7,7 @@ from PIL import Image, ImageOps
 
 from bdscan.settings import Resize
 
-Rounding = Literal["none", "down", "nearest"]
+Rounding = Literal["none", "down", "nearest", "size"]
 
 # A thinner strip is squeezed to these proportions before its centre is cut out.
 _LONGEST = 16
@@ -22,7 +22,7 @@ class Framing:
     filter: str = "bilinear"
     rounding: Rounding = "none"
     """Libraries resize and then crop at whole pixels: transformers rounds the offset down, and
-    torchvision to the nearest. With none, the crop comes first."""
+    torchvision to the nearest. Paddle rounds the size instead. With none, the crop comes first."""
     fill: tuple[int, int, int] = (0, 0, 0)
     """The colour of padding."""
 
@@ -48,8 +48,9 @@ class Framing:
         if self.resize == "pad":
             wide, high = (max(1, round(own * min(zooms))) for own in picture.size)
             return wide, high
+        up = 0.5 if self.rounding == "size" else 1e-6
         wide, high = (
-            min(max(side, int(own * max(zooms) + 1e-6)), _LONGEST * side)
+            min(max(side, int(own * max(zooms) + up)), _LONGEST * side)
             for side, own in zip((wide, high), picture.size, strict=True)
         )
         return wide, high
