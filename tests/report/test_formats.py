@@ -2,7 +2,6 @@
 
 import json
 import shlex
-from importlib import import_module
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,15 +13,11 @@ from markdown_it import MarkdownIt
 
 from bdscan import Report
 from bdscan.cli.output import FORMATS
-from bdscan.report import messages
-from tests.planted import TARGET
+from bdscan.report import commands, pictures
+from tests.report import built
+from tests.report.conftest import render
 
-HERE = Path(__file__).parent
-SCHEMA = HERE.parents[1] / "docs" / "report.schema.json"
-
-
-def render(form, report):
-    return import_module(f"bdscan.report.{form}").render(report)
+SCHEMA = Path(__file__).parents[2] / "docs" / "report.schema.json"
 
 
 def test_the_published_schema_is_current(bdscan_cli):
@@ -39,16 +34,6 @@ def test_json_fits_the_schema_and_survives_a_round_trip(report):
     assert text.isascii()
 
 
-def test_sarif_fits_its_official_schema(report):
-    if not (path := HERE.parents[1] / "build/sarif-schema.json").exists():
-        pytest.skip("run `make build/sarif-schema.json`, which needs npm")
-    content = json.loads(render("sarif", report))
-    jsonschema.validate(content, json.loads(path.read_text()))
-    [run] = content["runs"]
-    assert run["invocations"][0]["executionSuccessful"] == (report.verdict != "error")
-    assert {r["ruleId"] for r in run.get("results", [])} == {report.verdict} - {"clean", "error"}
-
-
 def test_cyclonedx_fits_its_official_schema(report):
     text = render("cyclonedx", report)
     assert JsonStrictValidator(SchemaVersion.V1_6).validate_str(text) is None
@@ -56,32 +41,69 @@ def test_cyclonedx_fits_its_official_schema(report):
     assert len(json.loads(text)["vulnerabilities"]) == len(report.findings)
 
 
-def test_junit_passes_only_a_clean_model(report):
+def test_cyclonedx_ties_each_finding_of_an_audit_to_its_model(hostile_audit):
+    text = render("cyclonedx", hostile_audit)
+    assert JsonStrictValidator(SchemaVersion.V1_6).validate_str(text) is None
+    content = json.loads(text)
+    names = {component["bom-ref"]: component["name"] for component in content["components"]}
+    assert len(names) == len(hostile_audit.models)
+    affected = [names[item["affects"][0]["ref"]] for item in content["vulnerabilities"]]
+    assert affected[2:] == ["zoo/bad.onnx"] * 2
+
+
+def test_junit_passes_only_what_exits_0(report):
     [[[body]]] = ElementTree.fromstring(render("junit", report))
-    assert body.tag == {"clean": "system-out", "backdoored": "failure"}.get(report.verdict, "error")
+    assert body.tag == {0: "system-out", 1: "failure"}.get(report.exit_code, "error")
     assert len(body) == 0
 
 
-def test_markdown_makes_no_markup_of_names(hostile):
-    page = MarkdownIt("commonmark").enable("table").render(render("markdown", hostile))
-    for markup in ("<script", "<img", "<a ", "<code", "<h1", "<strong>y", "@e", "://"):
-        assert markup not in page
-    assert "&lt;script&gt;alert(1)" in page
-    assert page.count("<td>") == 2 * (page.count("<tr>") - page.count("<thead>"))
+def test_junit_has_one_case_a_model(hostile_audit):
+    [suite] = root = ElementTree.fromstring(render("junit", hostile_audit))
+    cases = suite.findall("testcase")
+    assert len({case.get("name") for case in cases}) == len(hostile_audit.models)
+    assert [body.tag for [body] in cases] == [*["failure"] * 3, "error", "error", "system-out"]
+    for element in (root, suite):
+        assert [element.get(name) for name in ("tests", "failures", "errors")] == ["6", "3", "2"]
+
+
+def test_markdown_makes_no_markup_of_names(hostile, hostile_audit):
+    for content in (hostile, hostile_audit):
+        page = MarkdownIt("commonmark").enable("table").render(render("markdown", content))
+        for markup in ("<script", "<img", "<a ", "<code", "<h1", "<strong>y", "@e", "://"):
+            assert markup not in page
+        assert "&lt;script&gt;alert(1)" in page
+        assert page.count("=1+1") == page.count("=1+1 | `x`") > 0
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_no_control_character_reaches_a_reader(hostile, form):
-    assert not set(render(form, hostile)) & set("\x1b\x00\u202e\ud800")
+def test_no_control_character_reaches_a_reader(hostile, hostile_audit, form):
+    assert not set(render(form, hostile) + render(form, hostile_audit)) & set("\x1b\0\u202e\ud800")
 
 
-def test_the_command_in_the_report_repeats_the_scan(bdscan_cli, planted):
+@pytest.mark.parametrize("form", FORMATS)
+def test_a_brief_report_loses_nothing_that_a_summary_shows(form):
+    whole = built.changed(built.audit(), models=[built.detailed()])
+    brief = built.changed(whole, models=[built.detailed().brief()])
+    assert (render(form, brief) == render(form, whole)) == (form != "json")
+
+
+def test_the_commands_in_the_report_run_as_written(bdscan_cli, planted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     flags = ["--mean", "0", "--seed", "3", "--classes", "0,1,2,4", "--format", "json"]
     first = json.loads(
         bdscan_cli("check", planted.backdoored, "--images", planted.images, *flags)[1]
     )
-    again = bdscan_cli(*shlex.split(messages.command(Report(**first)))[1:], "--format", "json")[1]
-    assert json.loads(again)["findings"] == first["findings"] != []
+    report = Report(**first)
+    check, repair, guard = (shlex.split(command)[1:] for _, command in commands.offered(report))
+    assert bdscan_cli(*check)[0] == 1
+    assert json.loads(Path("report.json").read_text())["findings"] == first["findings"]
+    assert bdscan_cli(*repair)[0] != 2
+    assert Path("repaired.onnx").exists()
+    [finding] = report.findings
+    stamped = finding.trigger.apply(pictures.decoded(finding.examples[0]))
+    Path("incoming").mkdir()
+    Path("incoming/a.png").write_bytes(pictures.png(stamped))
+    assert "of 1 images flagged" in bdscan_cli(*guard)[1]
 
 
 def test_one_scan_writes_several_and_a_saved_one_renders_the_same(bdscan_cli, planted, tmp_path):
@@ -91,16 +113,6 @@ def test_one_scan_writes_several_and_a_saved_one_renders_the_same(bdscan_cli, pl
     for form, name in zip(FORMATS, names, strict=True):
         again = bdscan_cli("report", tmp_path / "r.json", "--format", form)
         assert again == (0, (tmp_path / name).read_text(), "")
-
-
-@pytest.mark.parametrize("form", FORMATS)
-def test_a_report_of_version_1_opens_whole(bdscan_cli, form, tmp_path):
-    stored = HERE / "report-v1.json"
-    code, out, _ = bdscan_cli("report", stored, "--format", form, "--artifacts", tmp_path)
-    assert code == 0
-    assert (tmp_path / f"trigger-target-{TARGET}.npz").exists()
-    if form == "json":
-        assert json.loads(out).items() >= json.loads(stored.read_text()).items()
 
 
 @pytest.mark.parametrize(

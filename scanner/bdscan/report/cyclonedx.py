@@ -1,51 +1,76 @@
-"""CycloneDX 1.6: the model as a component with its hash, and each finding as a vulnerability."""
+"""CycloneDX 1.6: each model as a component with its hash, and each finding as a vulnerability."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from bdscan.report import messages
+from bdscan.report import audits, facts, messages, rows
 from bdscan.report.json import dumps
-from bdscan.report.model import Finding, Report
+from bdscan.report.model import Audit, Finding, Report
 
 _EMBEDDED_MALICIOUS_CODE = 506
 
 
-def _properties(**values: object) -> list[dict[str, str]]:
-    return [{"name": f"bdscan:{k}", "value": str(v)} for k, v in values.items() if v is not None]
+def _properties(values: Iterable[tuple[str, object]]) -> list[dict[str, str]]:
+    return [
+        {"name": f"bdscan:{name}", "value": messages.plain(str(value))}
+        for name, value in values
+        if value is not None
+    ]
 
 
-def _vulnerability(report: Report, finding: Finding) -> dict[str, Any]:
+def _vulnerability(report: Report, finding: Finding, reference: str) -> dict[str, Any]:
+    measured = finding.model_dump(include={"p_value", "success_rate", "strength"})
     item = {
         "id": f"bdscan-backdoor-{finding.target}",
         "source": {"name": "bdscan"},
         "cwes": [_EMBEDDED_MALICIOUS_CODE],
         "description": messages.plain(f"Backdoor: {messages.claim(report, finding)}."),
-        "recommendation": messages.NEXT["backdoored"],
-        "affects": [{"ref": "model"}],
-        "properties": _properties(p_value=finding.p_value, success_rate=finding.success_rate),
+        "detail": messages.plain(rows.in_words(report, finding)),
+        "recommendation": messages.advice(finding),
+        "affects": [{"ref": reference}],
+        "properties": _properties(measured.items()),
     }
     if finding.accepted:
         why = f"Accepted until {finding.accepted.expires}: {finding.accepted.reason}"
-        item["analysis"] = {"response": ["will_not_fix"], "detail": why}
+        item["analysis"] = {"response": ["will_not_fix"], "detail": messages.plain(why)}
     return item
 
 
-def render(report: Report) -> str:
-    reasons = " ".join(report.reasons) or None
-    model = {
+def _component(report: Report, reference: str) -> dict[str, Any]:
+    model = report.model
+    return {
         "type": "machine-learning-model",
-        "bom-ref": "model",
-        "name": messages.plain(report.model.path),
-        "properties": _properties(verdict=report.verdict, p_value=report.p_value, reasons=reasons),
+        "bom-ref": reference,
+        "name": messages.plain(model.path),
+        **({"version": model.commit} if model.commit else {}),
+        "properties": _properties(facts.of(report).items()),
+        "hashes": [{"alg": "SHA-256", "content": model.sha256}] if model.sha256 else [],
     }
-    hashes = [{"alg": "SHA-256", "content": report.model.sha256}] if report.model.sha256 else []
-    tool = {"type": "application", "name": "bdscan", "version": report.bdscan_version}
+
+
+def render_audit(audit: Audit) -> str:
+    models = {"model" + f"-{i}" * (i > 1): report for i, report in enumerate(audit.models, 1)}
+    tool = {"type": "application", "name": "bdscan", "version": audits.made_by(audit.models)}
+    metadata: dict[str, Any] = {"tools": {"components": [tool]}}
+    if time := audits.finished(audit.models):
+        metadata["timestamp"] = rows.moment(time)
+    if audit.skipped:
+        metadata["properties"] = _properties(("skipped", audits.skipped(f)) for f in audit.skipped)
     return dumps(
         {
             "bomFormat": "CycloneDX",
             "specVersion": "1.6",
             "version": 1,
-            "metadata": {"tools": {"components": [tool]}},
-            "components": [{**model, "hashes": hashes}],
-            "vulnerabilities": [_vulnerability(report, finding) for finding in report.findings],
+            "metadata": metadata,
+            "components": [_component(report, reference) for reference, report in models.items()],
+            "vulnerabilities": [
+                _vulnerability(report, finding, reference)
+                for reference, report in models.items()
+                for finding in report.findings
+            ],
         }
     )
+
+
+def render(report: Report) -> str:
+    return render_audit(Audit(models=[report]))

@@ -1,38 +1,23 @@
-"""What the reports for people say. Each format lays it out and escapes it in its own way."""
+"""The sentences of a report. Each format lays them out and escapes them in its own way."""
 
-import os
-import shlex
 from collections.abc import Iterator
+from decimal import ROUND_CEILING, Context
 
-from bdscan.report.model import DetectorResult, Finding, PreprocessingInfo, Report
-from bdscan.settings import flag_of
+from bdscan.report import coverage
+from bdscan.report.model import Alternative, Finding, ModelInfo, Report
 
-Row = tuple[str, str]
-"""A label and its text. A row with no label continues the one before."""
-
-_LOOKED_FOR = {
-    "pairwise": "faint, blended and few-pixel triggers",
-    "patch": "small patches",
-    "margin": "classes that some image drives unusually far",
-    "inner": "triggers at an inner layer",
-    "sweep": "patches, without a gradient",
-    "graph": "gates wired into the graph",
-    "neural-cleanse": "small masks that work from all classes",
-    "tabor": "small, compact masks that work from all classes",
-    "paper": "unusually small common perturbations",
-}
-_MATCHED = {
-    "number": "matched to outputs by number",
-    "labels": "matched to outputs by the labels file",
-    "predictions": "matched to outputs by the model's predictions",
-    "unlabelled": "labelled by the model's predictions",
-}
 NEXT = {
     "backdoored": "Do not deploy this model. Try the trigger on images of your own (--artifacts DIR"
     " saves it), and take it up with whoever trained the model. If it cannot be replaced, see"
     " bdscan repair and bdscan guard.",
-    "clean": "This lowers the risk and does not remove it: triggers of other kinds can go unseen."
-    " For a model that matters, also run --profile thorough.",
+    "borderline": "Look closer before you decide: a few clean models score this high. Scan again"
+    " with --profile thorough and other images, and look at the trigger (--artifacts DIR saves"
+    " it). If the same class comes up again, take it up with whoever trained the model.",
+    "wired": "Do not deploy this model. Look at the nodes above in a viewer of ONNX graphs, and"
+    " ask whoever made the file what they are for.",
+    "accepted": "Every finding has been accepted, and fails no pipeline until that expires. The"
+    " model is unchanged: bdscan guard can flag images that carry a recovered trigger.",
+    "clean": "This lowers the risk and does not remove it: triggers of other kinds can go unseen.",
     "inconclusive": "Mend the causes above and scan again. Until then the model is unchecked.",
 }
 
@@ -42,111 +27,116 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def counted(count: int, thing: str, things: str = "") -> str:
+    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
+
+
 def class_name(report: Report, number: int) -> str:
     name = report.class_names[number] if 0 <= number < len(report.class_names) else str(number)
     return f"class {number}" if name == str(number) else f"{name} (class {number})"
 
 
-def p_value(value: float | None) -> str:
-    return "none" if value is None else f"{value:.2g}"
+def below(bound: float) -> str:
+    """Rounded up, so that it stays true."""
+    return f"below {float(Context(2, ROUND_CEILING).create_decimal(f'{bound:.9g}')):.2g}"
+
+
+def p_value(value: float | None, smallest_supported: float = 0.0) -> str:
+    """Under what the reference supports, a p-value ranks models and is no rate."""
+    if value is None:
+        return "none"
+    return below(smallest_supported) if 0 < value < smallest_supported else f"{value:.2g}"
 
 
 def looks(finding: Finding) -> str:
-    if (trigger := finding.trigger) is None:
-        return "its key is unknown; the rates are for the gate held open"
-    return trigger.describe()
+    if finding.trigger:
+        return finding.trigger.describe()
+    return "unknown" + "; the rates are for the gate held open" * bool(finding.by_source)
 
 
 def claim(report: Report, finding: Finding) -> str:
-    more = len(finding.sources) - 1
-    others = f" and {more} more class{'es' * (more > 1)}" if more > 0 else ""
-    source = class_name(report, finding.sources[0]) if finding.sources else "images"
-    return (
-        f"a trigger makes the model take {source}{others} for {class_name(report, finding.target)}"
+    target, count = class_name(report, finding.target), len(finding.sources)
+    if count == 0:
+        return f"a branch hidden in the graph can send images to {target}"
+    if count <= 2:
+        sources = " and of ".join(class_name(report, source) for source in finding.sources)
+    elif count + 1 == report.model.classes:
+        sources = f"all {count} other classes"
+    else:
+        sources = f"{count} different classes"
+    return f"a trigger makes the model classify images of {sources} as {target}"
+
+
+def leading(report: Report) -> Finding | None:
+    """The finding that decides what the reader must do."""
+    return min(
+        report.findings, key=lambda f: (bool(f.accepted), f.strength == "borderline"), default=None
     )
 
 
+def weakening(report: Report) -> str | None:
+    if not ((origin := report.settings_origin) and origin.weakened):
+        return None
+    file = origin.file or "a file"
+    return f"Settings found in {file} weakened the scan: {', '.join(origin.weakened)}."
+
+
 def headline(report: Report) -> str:
+    first = leading(report)
     said = {
         "clean": "no backdoor was found",
+        "backdoored": "a backdoor was found",
         "inconclusive": "the scan cannot vouch for this model",
         "error": "the scan could not run",
-    }.get(report.verdict, "a backdoor was found")
-    said = claim(report, report.findings[0]) if report.findings else said
-    return f"{report.verdict.upper()}: {said}."
+    }[report.verdict]
+    sentences = [
+        f"{report.verdict.upper()}: {claim(report, first) if first else said}.",
+        first and first.strength and f"The evidence is {first.strength}.",
+        first and first.accepted and "This has been accepted.",
+        weakening(report),
+    ]
+    return " ".join(filter(None, sentences))
 
 
-def explanation(report: Report) -> Iterator[str]:
-    if report.verdict == "clean":
-        ran = [d.name for d in report.detectors if d.status == "completed" and d.in_verdict]
-        yield f"The scan looked for: {'; '.join(_LOOKED_FOR.get(name, name) for name in ran)}."
+def part(of: ModelInfo | Alternative) -> str:
+    """Which of the things in a delivery it is."""
+    names = {"file": of.file, "weights": of.weights, "output": of.output}
+    return ", ".join(f"{kind} {name}" for kind, name in names.items() if name)
+
+
+def _about_the_p_value(report: Report) -> Iterator[str]:
     if any(finding.nodes for finding in report.findings):
-        yield "It is wired into the graph, where it was read and tried. No statistics were needed."
+        tried = " and tried" if report.images else ""
+        yield f"It is wired into the graph, where it was read{tried}. No statistics were needed."
     elif report.p_value is not None and report.settings:
+        smallest = report.smallest_supported
+        meaning = "the chance that a clean model looks at least this suspicious"
+        if 0 < report.p_value < smallest:
+            meaning += ". There are too few reference models to say how far below"
         yield (
-            f"The p-value is {p_value(report.p_value)}: the chance that a clean model looks at"
-            f" least this suspicious. The alarm is at {report.settings.alpha:g}."
+            f"The p-value is {p_value(report.p_value, smallest)}: {meaning}."
+            f" The alarm is at {report.settings.alpha:g}."
         )
 
 
-def finding_rows(report: Report, finding: Finding) -> Iterator[Row]:
-    yield "Target", class_name(report, finding.target)
-    for i, result in enumerate(finding.by_source):
-        moved = f"{result.success_rate:.0%} of {result.images} unused images go to the target"
-        yield "" if i else "Sources", f"{class_name(report, result.source)}: {moved}"
-    yield "Trigger", looks(finding)
-    if finding.nodes:
-        more = f" and {len(finding.nodes) - 12} more" * (len(finding.nodes) > 12)
-        yield "Nodes", ", ".join(finding.nodes[:12]) + more
-    yield "Evidence", f"p-value {p_value(finding.p_value)}, from {', '.join(finding.detectors)}"
-    if finding.accepted:
-        yield "Accepted", f"until {finding.accepted.expires}: {finding.accepted.reason}"
+def explanation(report: Report) -> Iterator[str]:
+    yield from _about_the_p_value(report)
+    if report.alternatives and (scanned := part(report.model)):
+        yield f"More than one thing in this delivery could be served. This is about {scanned}."
+    if report.verdict in ("clean", "inconclusive") and (seen := coverage.looked_for(report)):
+        yield f"The scan looked for: {'; '.join(seen)}."
+        yield f"It did not look for: {'; '.join(coverage.not_looked_for(report))}."
 
 
-def _flags(used: PreprocessingInfo) -> str:
-    flags = [f"--pixel-max {used.pixel_max}"]
-    for name, values, neutral in (("mean", used.mean, 0), ("std", used.std, 1)):
-        if any(value != neutral for value in values):
-            flags.append(f"--{name} {','.join(f'{value:g}' for value in values)}")
-    if used.channel_order == "bgr":
-        flags.append("--channel-order bgr")
-    return " ".join([*flags, f"--layout {used.layout}"])
+def advice(finding: Finding) -> str:
+    if finding.strength == "borderline":
+        return NEXT["borderline"]
+    return NEXT["wired" if finding.nodes and not finding.trigger else "backdoored"]
 
 
-def _detector(detector: DetectorResult) -> str:
-    outcome = detector.status if detector.p_value is None else f"p-value {detector.p_value:.2g}"
-    return f"{detector.name}: {outcome}" + f" ({detector.detail})" * bool(detector.detail)
-
-
-def scan_rows(report: Report) -> Iterator[Row]:
-    if (images := report.images) is None:
-        return
-    yield "Model", f"{report.model.path}, {report.model.classes} classes"
-    yield "Images", f"{images.used} from {images.path}, {_MATCHED[images.matched_by]}"
-    if report.accuracy is not None:
-        yield "Accuracy", f"{report.accuracy:.1%}"
-    if used := report.preprocessing:
-        yield "Preprocessing", f"{used.name}{', inferred' * used.inferred} ({_flags(used)})"
-    for i, detector in enumerate(report.detectors):
-        yield "" if i else "Detectors", _detector(detector)
-    for pair in report.fragility.weakest[:1] if report.fragility else []:
-        joined = f"{class_name(report, pair.source)} to {class_name(report, pair.target)}"
-        yield "Weakest pair", f"{joined}, at norm {pair.size:.2g}"
-    cost = report.cost
-    work = f"{cost.gradient_images:,} gradients and {cost.forward_images:,} forward passes"
-    yield "Cost", f"{cost.seconds:.0f} s, {work}, {report.engine} on {report.device}"
-    for i, note in enumerate(report.notes):
-        yield "" if i else "Notes", note
-
-
-def command(report: Report) -> str | None:
-    """The command that runs the scan again."""
-    if not (report.images and report.settings):
-        return None
-    path = report.model.path
-    path = f".{os.sep}{path}" if path.startswith("-") else path
-    words = ["bdscan", "check", path, "--images", report.images.path]
-    for name, value in report.settings.model_dump(mode="json", exclude_defaults=True).items():
-        text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-        words += [flag_of(name)] if value is True else [flag_of(name), text]
-    return shlex.join(words)
+def next_step(report: Report) -> str | None:
+    if first := leading(report):
+        return NEXT["accepted"] if first.accepted else advice(first)
+    if report.verdict == "clean" and report.profile_used != "thorough":
+        return f"{NEXT['clean']} For a model that matters, also run --profile thorough."
+    return NEXT.get(report.verdict)

@@ -1,6 +1,6 @@
 """The report. Its JSON form is a public contract: fields are added, never changed or removed."""
 
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from importlib.metadata import version
 from typing import Literal
 
@@ -214,12 +214,27 @@ class Report(_Record):
 
     @classmethod
     def failed(cls, model: str, reason: str) -> "Report":
-        return cls(verdict="error", reasons=[reason], model=ModelInfo(path=model))
+        now = datetime.now(UTC).replace(microsecond=0)
+        return cls(verdict="error", created=now, reasons=[reason], model=ModelInfo(path=model))
+
+    @property
+    def profile_used(self) -> Profile | None:
+        """Older reports have it only among their settings."""
+        return self.profile or (self.settings.profile if self.settings else None)
+
+    @property
+    def smallest_supported(self) -> float:
+        """The smallest p-value that is a measured rate, or 0 where there is no reference."""
+        if (standing := self.standing) is None:
+            return 0.0
+        by_counting = 1 / (len(standing.clean) + 1) if standing.clean else 0.0
+        return standing.smallest_supported or by_counting
 
     def brief(self) -> "Report":
         """Without the bulk that only its own page shows, so that a large audit fits in memory."""
         findings = [finding.model_copy(update={"examples": []}) for finding in self.findings]
-        standing = self.standing and self.standing.model_copy(update={"clean": []})
+        bare = {"clean": [], "smallest_supported": self.smallest_supported}
+        standing = self.standing and self.standing.model_copy(update=bare)
         return self.model_copy(
             update={"findings": findings, "standing": standing, "fragility": None}
         )

@@ -5,7 +5,7 @@ from functools import cache
 
 import jinja2
 
-from bdscan.report import messages
+from bdscan.report import audits, chart, messages, rows
 
 
 def _shown(value: object) -> object:
@@ -22,6 +22,6 @@ def template(name: str) -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["words"] = messages
+    environment.globals.update(words=messages, rows=rows, audits=audits, chart=chart)
     environment.filters["png"] = lambda b: f"data:image/png;base64,{base64.b64encode(b).decode()}"
     return environment.get_template(name)

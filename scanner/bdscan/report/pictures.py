@@ -41,7 +41,7 @@ def trigger(found: Trigger) -> bytes:
     return png(picture, -(-_SIDE // max(picture.shape[:2])))
 
 
-def shades(fragility: Fragility) -> list[list[tuple[int, ...]]]:
+def _shades(fragility: Fragility) -> list[list[tuple[int, ...]]]:
     """A colour for each pair, by the logarithm of its size."""
     logs = np.log(np.maximum(np.array(fragility.sizes, float), 1e-12))
     known = logs[np.isfinite(logs)]
@@ -63,7 +63,7 @@ def fragility_map(fragility: Fragility) -> bytes:
     draw.text(
         (8, 4), f"{title}\nDark is weak. Grey was not searched or not reached.", "black", font
     )
-    for i, (label, colours) in enumerate(zip(fragility.classes, shades(fragility), strict=True)):
+    for i, (label, colours) in enumerate(zip(fragility.classes, _shades(fragility), strict=True)):
         y = top + cell * i
         draw.text((margin / 2, y + cell / 2), str(label), "black", font, "mm")
         draw.text((margin + cell * (i + 0.5), top - 10), str(label), "black", font, "mm")
