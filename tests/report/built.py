@@ -128,7 +128,7 @@ BUILT = {
 def audit():
     models = [
         report(finding(), finding((2, 3), 5), path="zoo/bad.onnx", q_value=9e-5),
-        Report.failed("zoo/corrupt.onnx", "It is cut short."),
+        changed(Report.failed("zoo/corrupt.onnx", "It is cut short."), created=None),
         report(path="zoo/few.onnx", verdict="inconclusive", reasons=["Add images."], q_value=0.4),
         report(path="zoo/good.onnx", q_value=0.4),
     ]
