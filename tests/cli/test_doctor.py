@@ -9,3 +9,9 @@ def test_clashing_wheels_come_with_their_remedy(bdscan_cli, monkeypatch):
     wheels = {"onnxruntime": "1.23", "onnxruntime-gpu": "1.23"}
     monkeypatch.setattr("bdscan.cli.diagnosis._installed_wheels", lambda: wheels)
     assert "pip uninstall -y onnxruntime onnxruntime-gpu && pip" in bdscan_cli("doctor")[1]
+
+
+def test_doctor_says_when_models_are_not_confined(bdscan_cli, monkeypatch):
+    monkeypatch.setattr("bdscan.cli.diagnosis._converters", lambda _: [])
+    monkeypatch.setenv("BDSCAN_UNCONFINED", "1")
+    assert "absent   confinement  BDSCAN_UNCONFINED is set" in bdscan_cli("doctor")[1]

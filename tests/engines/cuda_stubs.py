@@ -26,16 +26,28 @@ def _output(*command):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
-def compile_stubs(provider, folder):
+# A driver for CUDA 12.4, and how CUDA 13's runtime takes it.
+OLD_DRIVER = {
+    "cuDriverGetVersion": "(int *n) { *n = 12040; return 0; }",
+    "cudaGetDeviceCount": "() { return 35; }",
+    "cudaSetDevice": "() { return 35; }",
+    "cudaGetErrorString": (
+        '() { return (long) "CUDA driver version is insufficient for CUDA runtime version"; }'
+    ),
+}
+
+
+def compile_stubs(provider, folder, answers=ANSWERS):
     needed = re.findall(r"NEEDED.*\[(lib(?:cu|nv).*)\]", _output("readelf", "-d", provider))
     symbols = defaultdict(set)
     for line in _output("nm", "-D", "--undefined-only", provider).splitlines():
         name, _, library = line.split()[-1].partition("@")
         if library in needed or (not library and name.startswith("cu")):
             symbols[library or "libcuda.so.1"].add(name)
+    symbols["libcuda.so.1"].add("cuDriverGetVersion")
     for library in {*needed, "libcuda.so.1"}:
         bodies = [
-            f"long {name}{ANSWERS.get(name, '() { return 0; }')}" for name in symbols[library]
+            f"long {name}{answers.get(name, '() { return 0; }')}" for name in symbols[library]
         ]
         (folder / "stub.c").write_text("\n".join(["#include <stdlib.h>", *bodies]))
         options = f"-Wl,--default-symver,-soname,{library}"

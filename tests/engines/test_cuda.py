@@ -1,3 +1,4 @@
+import ctypes.util
 import json
 import os
 import shutil
@@ -22,6 +23,9 @@ from tests.engines import cuda_stubs
 from tests.graphs import build, normal, save
 
 PROVIDER = Path(onnxruntime.__file__).parent / "capi" / "libonnxruntime_providers_cuda.so"
+needs_stubs = pytest.mark.skipif(
+    not (PROVIDER.exists() and shutil.which("gcc")), reason="needs the GPU wheel and gcc"
+)
 needs_a_gpu = pytest.mark.skipif(bool(runtime.cuda_trouble("cuda:0")), reason="there is no GPU")
 
 
@@ -48,9 +52,7 @@ def network(tmp_path):
     return prepare(open_model(load(path)), "nchw", (3, 32, 32))
 
 
-@pytest.mark.skipif(
-    not (PROVIDER.exists() and shutil.which("gcc")), reason="needs the GPU wheel and gcc"
-)
+@needs_stubs
 def test_no_node_that_carries_images_is_left_on_the_cpu(network, tmp_path):
     model = margin_gradient(network, pixels=True)
     # An operator with no CUDA kernel, to show that the test can see one.
@@ -67,6 +69,69 @@ def test_no_node_that_carries_images_is_left_on_the_cpu(network, tmp_path):
     on_cpu = placed.get("CPUExecutionProvider", [])
     assert [op for op, name in on_cpu if name not in shape_arithmetic] == []
     assert len(placed["CUDAExecutionProvider"]) > 50
+
+
+# NVIDIA's own libraries, where they are installed, would be preloaded in place of the stubs.
+ASK_FOR_CUDA = """
+import sys
+from bdscan.cli import diagnosis, run
+from bdscan.support import runtime
+runtime.onnxruntime.preload_dlls = lambda: None
+diagnosis._converters = lambda _: []
+assert runtime.choose_device("auto") == runtime.choose_device("auto") == "cpu"
+assert run(["doctor"]) == 0
+sys.exit(run(["gpu-check"]))
+"""
+
+
+def complaints(folder):
+    """The warning of `auto`, what `doctor` says, and the error of a command that needs CUDA."""
+    environment = {**os.environ, "LD_LIBRARY_PATH": str(folder)}
+    command = [sys.executable, "-c", ASK_FOR_CUDA]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 2, done.stderr
+    warning, error = done.stderr.splitlines()
+    assert "the CPU is used" in warning
+    return warning, done.stdout, error
+
+
+@needs_stubs
+def test_an_old_driver_gives_its_own_message_and_the_remedy(tmp_path):
+    cuda_stubs.compile_stubs(PROVIDER, tmp_path, cuda_stubs.ANSWERS | cuda_stubs.OLD_DRIVER)
+    for said in complaints(tmp_path):
+        assert "CUDA driver version is insufficient for CUDA runtime version" in said
+        assert "Update NVIDIA's driver" in said
+        assert "stay with CUDA 12" in said
+        assert "`cuda` extra" not in said
+        assert "onnxruntime_src" not in said
+
+
+@needs_stubs
+def test_a_missing_library_is_named_with_the_extra_that_holds_it(tmp_path):
+    cuda_stubs.compile_stubs(PROVIDER, tmp_path)
+    library = next(tmp_path.glob("libcublasLt*"))
+    library.unlink()
+    if ctypes.util.find_library("cublasLt"):
+        pytest.skip("this machine has cuBLAS itself")
+    for said in complaints(tmp_path):
+        assert f"{library.name}: cannot open shared object file" in said
+        assert "`cuda` extra" in said
+
+
+@pytest.mark.parametrize(
+    ("failure", "remedy"),
+    [
+        ("100: no CUDA-capable device is detected", "CUDA_VISIBLE_DEVICES"),
+        ("101: invalid device ordinal", "nvidia-smi -L"),
+        ("209: no kernel image is available for execution on the device", "sm_75"),
+        ("46: CUDA-capable device(s) is/are busy or unavailable", "Another process"),
+    ],
+)
+def test_each_failure_has_its_remedy(failure, remedy):
+    source = "/onnxruntime_src/onnxruntime/core/providers/cuda/cuda_call.cc:129 void Call() " * 3
+    cause = runtime.cause(RuntimeError(f"{source} CUDA failure {failure} ; GPU=0 ; hostname=a"))
+    assert cause == f"CUDA failure {failure}"
+    assert remedy in runtime.cuda_remedy(cause)
 
 
 @needs_a_gpu

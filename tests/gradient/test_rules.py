@@ -196,6 +196,30 @@ for mode, corners in itertools.product(
     options = {"mode": mode, "coordinate_transformation_mode": corners}
     op("Resize", [1, 3, 4], None, f32(1, 1, 2, 2), **options)
 op("Resize", [1, 6, 4], None, None, [4, 7], mode="linear", axes=[2, 3])
+# onnxruntime makes 7 of 10 * 0.7 and ONNX's reference 6. A scale of 1.2 on 3 changes no length.
+for mode in ("nearest", "linear", "cubic"):
+    op("Resize", [1, 10, 3], None, f32(1, 1, 0.7, 1.2), mode=mode)
+op("Resize", [1, 10, 4], None, f32(0.7), mode="linear", axes=[-2], antialias=1)
+op("Resize", [5, 4, 2], None, f32(1, 0.7, 1.5, 1), mode="linear")
+
+
+def channels_last(body):
+    """Between two Transposes, which onnxruntime's optimiser moves through what they enclose."""
+
+    def enclosed(e, x):
+        return e("Transpose", body(e, e("Transpose", x, perm=[0, 2, 3, 1])), perm=[0, 3, 1, 2])
+
+    return enclosed
+
+
+def blue_first(e, x):
+    return e("Concat", *(e("Slice", x, [i], [i + 1], [3]) for i in (2, 1, 0)), axis=3)
+
+
+case("Slice", [3, 3, 4], channels_last(blue_first), label="-nhwc")
+case(
+    "Slice", [3, 4, 4], channels_last(lambda e, x: e("Slice", x, [1], [4], [1], [2])), label="-rows"
+)
 
 
 @pytest.mark.parametrize(("name", "body", "shape", "opset"), CASES)

@@ -12,13 +12,14 @@ from bdscan.cli.audit import audit
 from bdscan.cli.check import check
 from bdscan.cli.convert import convert
 from bdscan.cli.doctor import doctor
+from bdscan.cli.gpu_check import gpu_check
 from bdscan.cli.guard import guard
 from bdscan.cli.output import fail, on_standard_output
 from bdscan.cli.repair import repair
 from bdscan.cli.report import report, schema
 
 app = typer.Typer(rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (check, audit, report, repair, guard, convert, doctor, schema):
+for command in (check, audit, report, repair, guard, convert, doctor, gpu_check, schema):
     app.command()(command)
 
 

@@ -1,7 +1,5 @@
 """What works in this installation. It must run where onnxruntime does not even import."""
 
-import platform
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from typing import Literal
 from bdscan.errors import first_line
 from bdscan.models import child
 from bdscan.settings import Settings
-from bdscan.support import extras
+from bdscan.support import confinement, cuda, extras
 from bdscan_converters.job import Job
 
 _WHEELS = [f"onnxruntime{end}" for end in ("", "-gpu", "-directml", "-openvino", "-training")]
@@ -36,9 +34,7 @@ def _installed_wheels() -> dict[str, str]:
 
 def _runtime() -> Iterator[Check]:
     wheels = _installed_wheels()
-    has_gpu_wheel = platform.machine() in ("x86_64", "AMD64") and sys.platform != "darwin"
-    right = "onnxruntime-gpu" if has_gpu_wheel else "onnxruntime"
-    reinstall = f"pip uninstall -y {' '.join(wheels) or right} && pip install {right}"
+    reinstall = cuda.reinstall(wheels)
     listed = ", ".join(f"{name} {version}" for name, version in wheels.items())
     if len(wheels) > 1:
         yield Check("wheels", "clash", f"{listed} overwrite each other's files", reinstall)
@@ -51,13 +47,18 @@ def _runtime() -> Iterator[Check]:
         return
     yield Check("cpu", "ok", f"{listed}, {runtime.usable_cores()} cores")
     if (trouble := runtime.cuda_trouble("cuda:0")) is None:
-        yield Check("cuda", "ok", "a session ran on cuda:0")
+        advice = f"`bdscan gpu-check` tests it. If only scans miss it, set {confinement.SWITCH}=1."
+        yield Check("cuda", "ok", "a session ran on cuda:0", advice)
     else:
-        remedies = {
-            runtime.NO_PROVIDER: reinstall if has_gpu_wheel else "",
-            runtime.NO_DRIVER: "Install NVIDIA's driver if there is a GPU; nvidia-smi must work.",
-        }
-        yield Check("cuda", "absent", trouble, remedies.get(trouble, extras.command("cuda")))
+        yield Check("cuda", "absent", trouble, runtime.cuda_remedy(trouble))
+
+
+def _confinement() -> Check:
+    confined, detail = confinement.status()
+    if confined:
+        return Check("confinement", "ok", detail)
+    advice = "Scan models that you do not trust in a container or a virtual machine."
+    return Check("confinement", "absent", detail, advice)
 
 
 def _converters(settings: Settings) -> Iterator[Check]:
@@ -71,4 +72,4 @@ def _converters(settings: Settings) -> Iterator[Check]:
 
 
 def diagnose(settings: Settings) -> list[Check]:
-    return [*_runtime(), *_converters(settings)]
+    return [*_runtime(), _confinement(), *_converters(settings)]

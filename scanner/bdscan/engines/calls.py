@@ -1,11 +1,13 @@
 """What a search asks of an engine, as a value, so that several can be answered in one batch."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from bdscan.engines.base import Stamped, margins, unpacked
+from bdscan.engines.base import Cost, Cut, GoalGradient, Stamped, margins, unpacked
 from bdscan.support.arrays import Floats, Ints
 
 LARGEST_MARGIN = 30.0
@@ -37,3 +39,54 @@ class GradientCall:
 
 
 Backward = Callable[[Sequence[GradientCall]], list[list[Floats]]]
+
+
+@dataclass(frozen=True)
+class ForwardCall:
+    kind: Literal["logits", "real_logits", "features"]
+    x: Floats
+
+
+Call = ForwardCall | GradientCall
+
+
+class CallingEngine(ABC):
+    """An engine whose every method makes a call, and counts its cost."""
+
+    name: str
+    device: str
+    classes: int
+    cost: Cost
+    differentiates: bool
+    bounded: bool
+
+    @abstractmethod
+    def answer(self, calls: Sequence[Call]) -> list[list[Floats]]:
+        """The results of each call. Calls of one kind share their batches."""
+
+    @abstractmethod
+    def cut(self, layer: str | None) -> Cut | None: ...
+
+    def _forward(self, call: ForwardCall) -> list[Floats]:
+        return self.cost.count(self.answer([call])[0], forward=len(call.x))
+
+    def _differentiated(self, call: GradientCall) -> list[Floats]:
+        return self.cost.count(self.answer([call])[0], gradient=call.stamped.index.size)
+
+    def logits(self, x: Floats) -> Floats:
+        return self._forward(ForwardCall("logits", x))[0]
+
+    def real_logits(self, x: Floats) -> Floats:
+        return self._forward(ForwardCall("real_logits", x))[0]
+
+    def features(self, x: Floats) -> list[Floats]:
+        return self._forward(ForwardCall("features", x))
+
+    def gradient(self, stamped: Stamped, targets: Ints) -> tuple[Floats, Floats]:
+        logits, gradient = self._differentiated(GradientCall(stamped, targets))
+        return logits, gradient
+
+    def goal_gradient(self, stamped: Stamped, targets: Ints, *, resisting: bool) -> GoalGradient:
+        call = GradientCall(stamped, targets, summed=True, resisting=resisting)
+        logits, by_add, *by_keep = self._differentiated(call)
+        return GoalGradient(logits, by_add, by_keep[0] if by_keep else None)

@@ -11,16 +11,22 @@ import onnx_ir as ir
 from numpy.typing import NDArray
 
 from bdscan.errors import ScanError
+from bdscan.gradient import padding
 from bdscan.graph import edit
 from bdscan.graph.network import Network
-from bdscan.support import runtime
+from bdscan.support import cuda, runtime
 from bdscan.support.arrays import Floats
 
 T = TypeVar("T")
 
 # Activation values in one run. On a CPU small batches stay in the cache and are faster.
-_VALUES_A_RUN = {"cpu": 2_000_000, "cuda": 200_000_000}
-_LARGEST_BATCH = {"cpu": 64, "cuda": 1024}
+_CPU_VALUES, _CPU_BATCH = 2_000_000, 64
+# A gradient holds two floats for each value, and one session may fill a quarter of a GPU.
+_GPU_BYTES_A_VALUE = 2 * 4 * 4
+# Copies of an image that stamping makes. They outweigh the layers of a small network.
+_STAMPING = 6
+# CUDA's kernels count values in 32 bits, and the sums by goal grow with the batch's square.
+_GPU_VALUES, _GPU_BATCH = 2**31 - 1, 2**14
 # How onnxruntime's arena, CUDA, cuDNN, cuBLAS and C++ say it.
 _NO_MEMORY = ["failed to allocate", "available memory of", "out of memory", "alloc_failed"]
 _NO_MEMORY += ["bad_alloc", "allocation_failed"]
@@ -29,10 +35,21 @@ _NO_MEMORY += ["bad_alloc", "allocation_failed"]
 def batch_size(network: Network, device: str) -> int:
     if network.fixed_batch:
         return network.fixed_batch
-    kind = device.partition(":")[0]
     traced = [v for node in network.model.graph for v in node.outputs if v.shape is not None]
     values = sum(abs(math.prod(edit.dims(value))) for value in traced)
-    return min(_LARGEST_BATCH[kind], max(1, _VALUES_A_RUN[kind] // max(1, values)))
+    room, most = _CPU_VALUES, _CPU_BATCH
+    if device != "cpu":
+        values += _STAMPING * math.prod(network.input_shape)
+        room, most = min(_GPU_VALUES, cuda.memory(device) // _GPU_BYTES_A_VALUE), _GPU_BATCH
+    return min(most, max(1, room // max(1, values)))
+
+
+def _opened(model: ir.Model, device: str) -> runtime.Session:
+    model = padding.without_axes(model)
+    try:
+        return runtime.open_session(model, device, threads=1)
+    except Exception:  # the optimiser refuses some graphs that run well as they are
+        return runtime.open_session(model, device, threads=1, optimise=False)
 
 
 @cache
@@ -49,7 +66,7 @@ class Runner:
 
     def __init__(self, model: ir.Model, network: Network, device: str, threads: int) -> None:
         self._inputs = [value.name for value in model.graph.inputs]
-        self._session = runtime.open_session(model, device, threads=1)
+        self._session = _opened(model, device)
         self._device, self._fixed = device, network.fixed_batch
         self._threads = threads if device == "cpu" else 1
         self.batch = batch_size(network, device)

@@ -42,34 +42,39 @@ class _Autograd:
         return logits.detach().cpu().numpy()[:count], gradient.cpu().numpy()[:count]
 
     def __call__(self, calls: Sequence[GradientCall]) -> list[list[Floats]]:
-        return [call.answer(*self._apart(call.stamped, call.targets)) for call in calls]
-
-    def _apart(self, stamped: Stamped, targets: Ints) -> list[Floats]:
-        x = stamped.values().clip(0, 1) if self._bounded else stamped.values()
-        targets = targets.repeat(stamped.index.shape[1]).astype(np.int64)
+        x = np.concatenate([call.stamped.values() for call in calls], dtype=np.float32)
+        x = x.clip(0, 1) if self._bounded else x
+        rows = [call.targets.repeat(call.stamped.index.shape[1]) for call in calls]
+        targets = np.concatenate(rows).astype(np.int64)
         parts = [slice(start, start + self._batch) for start in range(0, len(x), self._batch)]
-        results = [self._run(x[part], targets[part]) for part in parts]
+        # cuDNN's default is TF32, which keeps 10 bits, fewer than a faint trigger changes.
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+            results = [self._run(x[part], targets[part]) for part in parts]
         logits, gradient = map(np.concatenate, zip(*results, strict=True))
         if self._bounded:
             gradient[((x >= 1) & (gradient > 0)) | ((x <= 0) & (gradient < 0))] = 0
-        return [logits, gradient]
+        ends = np.cumsum([len(row) for row in rows])[:-1]
+        return list(
+            map(GradientCall.answer, calls, np.split(logits, ends), np.split(gradient, ends))
+        )
 
 
 class TorchEngine(OrtEngine):
     name = "torch"
 
-    def _differentiate(self) -> Backward:
-        torch.set_num_threads(self.threads)
-        x = test_images(self.network.model, 2)
+    @staticmethod
+    def differentiate(engine: OrtEngine) -> Backward:
+        torch.set_num_threads(engine.threads)
+        x = test_images(engine.network.model, 2)
         try:
-            backward = _Autograd(self)
+            backward = _Autograd(engine)
             [[logits, _]] = backward([GradientCall(Stamped.of(x), np.zeros(2, np.int64))])
         except Exception as error:
             raise ScanError(
                 f"torch cannot differentiate this model ({first_line(error)}). Export it with"
                 " standard operators."
             ) from error
-        expected = self.logits(x)
+        expected = engine.logits(x)
         if not np.allclose(logits, expected, atol=1e-2 * np.abs(expected).max(), equal_nan=True):
             raise ScanError(
                 "The model's translation to torch gives other scores than the model. Export it"

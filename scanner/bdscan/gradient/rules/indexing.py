@@ -3,9 +3,11 @@
 import numpy as np
 import onnx_ir as ir
 
+from bdscan.gradient.padding import on_every_axis
 from bdscan.gradient.table import NoGradient, Step, rule
 from bdscan.graph import edit
 from bdscan.graph.edit import dims
+from bdscan.support import runtime
 from bdscan.support.arrays import Floats, Ints
 
 # On the last axis Gather copies value by value. Up to this length a product is faster.
@@ -27,10 +29,8 @@ def _times(s: Step, g: ir.Value, axis: int, matrix: Floats) -> ir.Value:
 
 
 def _pad_axis(s: Step, g: ir.Value, axis: int, before: int, after: int) -> ir.Value:
-    pads = np.zeros((2, len(dims(s.x))), np.int64)
-    pads[:, axis] = before, after
-    # Never with `axes`, which onnxruntime's transpose optimiser ignores.
-    return s.emit("Pad", g, pads.ravel()) if before or after else g
+    pads = on_every_axis([before, after], [axis], len(dims(s.x)))
+    return s.emit("Pad", g, pads) if before or after else g
 
 
 def _put_back(s: Step, g: ir.Value, axis: int, taken: Ints) -> ir.Value:
@@ -86,39 +86,42 @@ def _gather_nd(s: Step) -> ir.Value:
 @rule("Pad")
 def _pad(s: Step) -> ir.Value:
     s.only_first_input()
-    g, mode = s.g, s.attribute("mode", "constant")
-    pads, axes = s.constant(1), s.constant(3)
+    g, mode, rank = s.g, s.attribute("mode", "constant"), len(dims(s.x))
+    pads = on_every_axis(s.constant(1), s.constant(3, range(rank)), rank)
     if mode == "constant":
-        return s.emit("Pad", g, -pads, None, axes)
+        return s.emit("Pad", g, -pads)
     if (pads < 0).any():
         raise NoGradient(s.node, f"that crops in mode {mode}")
-    for i, amounts in enumerate(pads.reshape(2, -1).T):
+    for axis, amounts in enumerate(pads.reshape(2, -1).T):
         if amounts.any():
-            axis = i if axes is None else int(axes[i])
             g = _put_back(s, g, axis, np.pad(np.arange(_length(s, axis)), amounts, mode))
     return g
 
 
-def _interpolation(s: Step, axis: int) -> Floats:
-    """The matrix that Resize applies along one axis: what it makes of an identity matrix."""
-    inputs, outputs = _length(s, axis), dims(s.y)[axis]
+def _scale(s: Step, axis: int) -> float | None:
+    """None where the node is given sizes."""
     scales = edit.constant(edit.optional(s.node, 2))
-    feeds: dict[str, Floats] = {"x": np.eye(inputs, dtype=np.float32)}
-    if scales is not None and scales.size:
-        axes = [a % len(dims(s.x)) for a in s.attribute("axes", range(scales.size))]
-        feeds["scales"] = np.array([scales[axes.index(axis)], 1], np.float32)
-    else:
-        feeds["sizes"] = np.array([outputs, inputs])
-    values = [ir.val(name) if name in feeds else None for name in ("x", "roi", "scales", "sizes")]
+    if scales is None or not scales.size:
+        return None
+    axes = [a % len(dims(s.x)) for a in s.attribute("axes", range(scales.size))]
+    return float(scales[axes.index(axis)]) if axis in axes else 1.0
+
+
+def _interpolation(s: Step, axis: int) -> Floats:
+    """The matrix that Resize applies along one axis: what it makes of an identity matrix.
+
+    onnxruntime is asked, since it rounds lengths in another way than ONNX's reference.
+    """
+    inputs, outputs, scale = _length(s, axis), dims(s.y)[axis], _scale(s, axis)
+    identity = np.eye(inputs, dtype=np.float32)[:, None, :, None]
+    graph = ir.Graph([], [], nodes=[], opset_imports={"": 19}, name="resize")
     dropped = ("axes", "keep_aspect_ratio_policy")
     attributes = {name: item for name, item in s.node.attributes.items() if name not in dropped}
-    node = ir.node("Resize", values, attributes, outputs=[ir.val("y")])
-    given = [value for value in values if value is not None]
-    graph = ir.Graph(given, node.outputs, nodes=[node], opset_imports={"": 19})
-    from onnx.reference import ReferenceEvaluator  # slow to import, and few classifiers resize
-
-    evaluator = ReferenceEvaluator(ir.to_proto(ir.Model(graph, ir_version=10)))
-    return np.asarray(evaluator.run(None, feeds))[0]  # type: ignore[no-any-return]
+    # The last axis grows too: a Resize that changes no length is taken for a copy.
+    how = [None, [inputs, 1, outputs, 2]] if scale is None else [np.array([1, 1, scale, 2], "f")]
+    graph.outputs.append(edit.Builder(graph)("Resize", identity, None, *how, **attributes))
+    session = runtime.open_session(ir.Model(graph, ir_version=10), threads=1, optimise=False)
+    return np.asarray(session.run(None, {})[0][:, 0, :, 0].T)
 
 
 @rule("Resize")
@@ -127,7 +130,9 @@ def _resize(s: Step) -> ir.Value:
     if s.attribute("coordinate_transformation_mode") == "tf_crop_and_resize":
         raise NoGradient(s.node, "that crops")
     g = s.g
+    if dims(s.x) == dims(s.y):
+        return g
     for axis, (inputs, outputs) in enumerate(zip(dims(s.x), dims(s.y), strict=True)):
-        if inputs != outputs:
+        if inputs != outputs or _scale(s, axis) not in (None, 1):
             g = _times(s, g, axis, _interpolation(s, axis))
     return g
