@@ -12,6 +12,9 @@ from bdscan.support.arrays import Floats
 
 TABLE = Table()
 ML = "ai.onnx.ml"
+# `post_transform`, `prob_a` and `prob_b` only present the scores.
+_CLASSIFIER = "classlabels_ints classlabels_strings coefficients post_transform"
+_MACHINE = "kernel_params kernel_type prob_a prob_b rho support_vectors vectors_per_class"
 
 
 def _numbers(node: ir.Node, name: str, default: float = 0.0) -> Floats:
@@ -22,23 +25,24 @@ def _features(node: ir.Node, emit: edit.Builder) -> ir.Value:
     return emit("Cast", node.inputs[0], to=ir.DataType.FLOAT)
 
 
-def _classes(node: ir.Node) -> int:
-    return len(attribute(node, "classlabels_ints") or attribute(node, "classlabels_strings"))
+def labels_of(node: ir.Node) -> list[int | str]:
+    names = ("classlabels_ints", "classlabels_int64s", "classlabels_strings")
+    return next((list(labels) for name in names if (labels := attribute(node, name))), [])
 
 
-@TABLE.add(ML, "Scaler")
+@TABLE.add(ML, "Scaler", knows="offset scale")
 def _scaler(node: ir.Node, emit: edit.Builder) -> Expansion:
     centred = emit("Sub", _features(node, emit), _numbers(node, "offset"))
     return emit("Mul", centred, _numbers(node, "scale", 1.0))
 
 
-@TABLE.add(ML, "Normalizer")
+@TABLE.add(ML, "Normalizer", knows="norm")
 def _normalizer(node: ir.Node, emit: edit.Builder) -> Expansion:
     norm = attribute(node, "norm", "MAX")
     return None if norm == "MAX" else emit("LpNormalization", _features(node, emit), p=int(norm[1]))
 
 
-@TABLE.add(ML, "LinearClassifier")
+@TABLE.add(ML, "LinearClassifier", knows=f"{_CLASSIFIER} intercepts multi_class")
 def _linear(node: ir.Node, emit: edit.Builder) -> Expansion:
     bias = _numbers(node, "intercepts")
     weights = _numbers(node, "coefficients").reshape(len(bias), -1)
@@ -58,12 +62,12 @@ def _kernel(node: ir.Node, emit: edit.Builder, vectors: Floats) -> ir.Value:
     return emit("Pow", inner, degree) if kind == "POLY" else emit("Tanh", inner)
 
 
-@TABLE.add(ML, "SVMClassifier")
+@TABLE.add(ML, "SVMClassifier", knows=f"{_CLASSIFIER} {_MACHINE}")
 def _support_vectors(node: ir.Node, emit: edit.Builder) -> Expansion:
     """A class scores its worst duel, which is positive only for a class that wins them all."""
     if not (counts := attribute(node, "vectors_per_class")):
         return None
-    classes, owner = _classes(node), np.repeat(np.arange(len(counts)), counts)
+    classes, owner = len(labels_of(node)), np.repeat(np.arange(len(counts)), counts)
     duals, rho = _numbers(node, "coefficients").reshape(classes - 1, -1), _numbers(node, "rho")
     weights = np.zeros((len(owner), classes, classes - 1), np.float32)
     bias = np.zeros((classes, classes - 1), np.float32)
@@ -76,7 +80,11 @@ def _support_vectors(node: ir.Node, emit: edit.Builder) -> Expansion:
     return [None, emit("ReduceMin", emit("Reshape", duels, [-1, *bias.shape]), [2], keepdims=0)]
 
 
-def scores_of(model: ir.Model) -> ir.Value | None:
-    """The scores of the graph's one classical classifier. What follows them only presents them."""
-    nodes = [n for n in model.graph if n.domain == ML and n.op_type.endswith("Classifier")]
-    return nodes[0].outputs[1] if len(nodes) == 1 else None
+def classifier_behind(output: ir.Value) -> ir.Node | None:
+    """The one classical classifier through which alone `output` sees the model's inputs."""
+    nodes = {value.producer() for value in edit.upstream([output])}
+    found = [n for n in nodes if n and n.domain == ML and n.op_type.endswith("Classifier")]
+    if len(found) != 1 or len(found[0].outputs) < 2:
+        return None
+    beside = edit.upstream([output], stop=found[0].outputs)
+    return None if any(value.is_graph_input() for value in beside) else found[0]

@@ -15,7 +15,7 @@ Operand = ir.Value | NDArray[Any] | float | Sequence[int] | None
 _numbers = itertools.count()
 
 
-def _fresh(hint: str) -> str:
+def fresh(hint: str) -> str:
     return f"bdscan_{hint}_{next(_numbers)}"
 
 
@@ -27,7 +27,7 @@ class Builder:
         self._before = before
 
     def constant(self, array: NDArray[Any], name: str | None = None) -> ir.Value:
-        name = name or _fresh("constant")
+        name = name or fresh("constant")
         tensor = ir.tensor(np.array(array, order="C", copy=None), name=name)
         value = ir.val(name, tensor.dtype, array.shape, const_value=tensor)
         self.graph.register_initializer(value)
@@ -44,8 +44,8 @@ class Builder:
         self, count: int, op_type: str, *operands: Operand, **attributes: Any
     ) -> Sequence[ir.Value]:
         inputs = [self._value(operand) for operand in operands]
-        outputs = [ir.val(_fresh(op_type)) for _ in range(count)]
-        node = ir.node(op_type, inputs, attributes, outputs=outputs, name=_fresh(op_type))
+        outputs = [ir.val(fresh(op_type)) for _ in range(count)]
+        node = ir.node(op_type, inputs, attributes, outputs=outputs, name=fresh(op_type))
         if self._before is None:
             self.graph.append(node)
         else:
@@ -86,6 +86,11 @@ def dims(value: ir.Value) -> list[int]:
     return [dim if isinstance(dim, int) else -1 for dim in value.shape]
 
 
+def is_scalar(value: ir.Value) -> bool:
+    """Whether its declared shape holds one number."""
+    return value.shape is not None and all(dim == 1 for dim in value.shape)
+
+
 def reads(node: ir.Node) -> Iterator[ir.Value]:
     """The node's inputs, and all that the bodies of an If, Loop or Scan read."""
     yield from (value for value in node.inputs if value is not None)
@@ -109,6 +114,17 @@ def downstream(
     return reached
 
 
+def upstream(values: Iterable[ir.Value], stop: Iterable[ir.Value] = ()) -> set[ir.Value]:
+    """`values` and all that they are computed from, but nothing behind `stop`."""
+    reached, waiting = set(stop), list(values)
+    while waiting:
+        if (value := waiting.pop()) not in reached:
+            reached.add(value)
+            if node := value.producer():
+                waiting += reads(node)
+    return reached
+
+
 def replace(old: ir.Value, new: ir.Value) -> None:
     old.replace_all_uses_with(new, replace_graph_outputs=True)
 
@@ -117,7 +133,7 @@ def stand_in(old: ir.Value, new: ir.Value) -> None:
     """Replace `old`, and keep the name by which users know it."""
     replace(old, new)
     if not new.is_initializer():
-        new.name, old.name = old.name, _fresh("replaced")
+        new.name, old.name = old.name, fresh("replaced")
         new.type, new.shape = old.type, old.shape
 
 

@@ -6,6 +6,7 @@ import onnx_ir as ir
 from bdscan.errors import ScanError, first_line
 from bdscan.graph import edit
 from bdscan.graph.image_input import declared_shape
+from bdscan.graph.interface import Interface
 from bdscan.graph.network import Network, finish
 from bdscan.support.arrays import Floats, Ints
 
@@ -44,8 +45,11 @@ def behind_embedding(opened: ir.Model, tokens: Ints) -> tuple[Network, Floats]:
     edit.replace(node.outputs[0], emit("Slice", features, [0], [width], [2]))
     edit.feed(graph, old, features, emit("Cast", carried, to=old.dtype))
     edit.prune(model)
+    interface = Interface.of(opened).after(lambda x: np.rint(x[..., width] / _CARRIED))
     try:
-        network = finish(model, declared_shape(old)[0] or 1)
+        network = finish(model, interface)
+    except ScanError:
+        raise
     except Exception as error:
         raise ScanError(
             f"The model does not run on rows of {tokens.shape[1]} tokens ({first_line(error)})."

@@ -19,7 +19,7 @@ _OTHER_FLOATS = (ir.DataType.FLOAT16, ir.DataType.BFLOAT16, ir.DataType.DOUBLE)
 def _grid(node: ir.Node) -> tuple[NDArray[Any], NDArray[Any]] | None:
     """The scale and zero point of a (de)quantising node, shaped to broadcast against its input."""
     scale, zero = edit.constant(node.inputs[1]), edit.constant(edit.optional(node, 2))
-    if scale is None or scale.ndim > 1:
+    if scale is None or scale.ndim > 1 or edit.attribute(node, "block_size"):
         return None
     if zero is None:
         zero = np.zeros_like(scale, np.uint8)

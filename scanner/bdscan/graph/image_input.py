@@ -1,4 +1,4 @@
-"""Find the input that takes images, and put an NCHW float input in its place."""
+"""Read the shape of the input that takes images, and put an NCHW float input in its place."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,10 @@ import onnx_ir as ir
 
 from bdscan.errors import ScanError
 from bdscan.graph import edit
+from bdscan.graph.interface import Encoder, Interface
+from bdscan.graph.other_inputs import lengths_of
 from bdscan.settings import Layout
+from bdscan.support.arrays import Floats
 
 _CHANNELS = (1, 3)
 _BYTES = (ir.DataType.UINT8, ir.DataType.INT8)
@@ -24,37 +27,13 @@ class Geometry:
     width: int | None
 
 
-def keep_image_input(model: ir.Model, name: str | None = None) -> None:
-    """Leave the graph with one input. Call it once the logits are the only output."""
-    inputs = model.graph.inputs
-    for flag in inputs:  # TensorFlow's `is_training` and the like
-        if flag.dtype == ir.DataType.BOOL and flag.shape is not None and len(flag.shape) == 0:
-            edit.replace(flag, edit.Builder(model.graph).constant(np.array(False)))
-    needed = [value for value in inputs if value.uses()]
-    if name is not None and name not in [value.name for value in needed]:
-        raise ScanError(f"The scores do not depend on an input {name!r}. Use {_names(needed)}.")
-    if len(needed) != 1:
-        raise ScanError(
-            f"The scores depend on {len(needed)} inputs ({_names(needed)}). Name scores that"
-            " depend on the image alone with --logits, or export it with one input."
-        )
-    inputs.clear()
-    inputs.append(needed[0])
-
-
-def _names(values: list[ir.Value]) -> str:
-    return ", ".join(repr(value.name) for value in values)
-
-
 def declared_shape(value: ir.Value) -> list[int | None]:
-    if value.shape is None:
-        return [None] * 4
-    return [dim if isinstance(dim, int) and dim > 0 else None for dim in value.shape]
+    return [None] * 4 if value.shape is None else lengths_of(value)
 
 
 def geometries(model: ir.Model, layout: Layout | None = None) -> list[Geometry]:
     """The readings that the input's shape allows, the likeliest first."""
-    value = model.graph.inputs[0]
+    value, name = model.graph.inputs[0], Interface.of(model).input
     shape = declared_shape(value)[1:]
     found: list[Geometry] = []
     if len(shape) == 3 and shape.count(1) < 2:
@@ -72,7 +51,7 @@ def geometries(model: ir.Model, layout: Layout | None = None) -> list[Geometry]:
                 found.append(Geometry(order, channels, side, side))
     if not found:
         raise ScanError(
-            f"The input {value.name!r} has the shape {value.shape}, which is not a batch of grey"
+            f"The input {name!r} has the shape {value.shape}, which is not a batch of grey"
             " or colour images. bdscan scans image classifiers."
         )
     allowed = [r for r in found if layout in (None, r.layout) or (r.channels == 1)]
@@ -81,8 +60,11 @@ def geometries(model: ir.Model, layout: Layout | None = None) -> list[Geometry]:
     return allowed
 
 
-def take_nchw(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> None:
-    """Give the model the input `image`, float32 [N, *shape], whatever it took before."""
+def take_nchw(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> Encoder:
+    """Give the model the input `image`, float32 [N, *shape], whatever it took before.
+
+    Returns the same steps for arrays.
+    """
     graph = model.graph
     old = graph.inputs[0]
     declared = declared_shape(old)
@@ -90,11 +72,18 @@ def take_nchw(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> N
     emit = edit.at_start(graph)
     if layout == "nhwc":
         x = emit("Transpose", x, perm=[0, 2, 3, 1])
+    target = None
     if len(declared) != 4 or declared[1:].count(1) >= 2:
         lengths = [dim or size for dim, size in zip(declared[:0:-1], shape[::-1], strict=False)]
-        x = emit("Reshape", x, [-1, *lengths[::-1]])
+        x = emit("Reshape", x, target := [-1, *lengths[::-1]])
     if old.dtype in _BYTES:
         x = emit("QuantizeLinear", x, 1.0, np.zeros((), old.dtype.numpy()))
     else:
         x = emit("Cast", x, to=old.dtype) if old.dtype != ir.DataType.FLOAT else x
     edit.feed(graph, old, image, x)
+
+    def encode(images: Floats) -> Floats:
+        images = images.transpose(0, 2, 3, 1) if layout == "nhwc" else images
+        return images.reshape(target or images.shape)
+
+    return encode

@@ -5,13 +5,14 @@ import onnx_ir as ir
 
 from bdscan.graph import edit
 from bdscan.graph.edit import attribute, optional
-from bdscan.graph.expansion import Expansion, Table
+from bdscan.graph.expansion import CONV, Expansion, Table
 
 TABLE = Table()
 SQUASHES = Table()
 """Those that may end a model, and must be expanded before its logits can be found."""
 
 _MS = "com.microsoft"
+_POOL = "auto_pad ceil_mode count_include_pad kernel_shape pads strides"
 
 
 def _real(node: ir.Node, emit: edit.Builder, first: int, axis: int = 0) -> ir.Value:
@@ -31,7 +32,7 @@ def _bias(node: ir.Node, emit: edit.Builder, index: int) -> ir.Value | None:
     return emit("Mul", emit("Cast", bias, to=ir.DataType.FLOAT), scale)
 
 
-@TABLE.add("", "QLinearConv")
+@TABLE.add("", "QLinearConv", knows=CONV)
 def _conv(node: ir.Node, emit: edit.Builder) -> Expansion:
     operands = _real(node, emit, 0), _real(node, emit, 3), _bias(node, emit, 8)
     return _rounded(node, emit, emit("Conv", *operands, **node.attributes), 6)
@@ -44,7 +45,7 @@ def _binary(node: ir.Node, emit: edit.Builder) -> Expansion:
     return _rounded(node, emit, y, 6)
 
 
-@TABLE.add(_MS, "QGemm")
+@TABLE.add(_MS, "QGemm", knows="alpha transA transB")
 def _gemm(node: ir.Node, emit: edit.Builder) -> Expansion:
     weights = _real(node, emit, 3, 1 - attribute(node, "transB", 0))
     options = {**node.attributes, "beta": attribute(node, "alpha", 1.0)}
@@ -52,17 +53,26 @@ def _gemm(node: ir.Node, emit: edit.Builder) -> Expansion:
     return _rounded(node, emit, y, 7)
 
 
-@SQUASHES.add(_MS, "QLinearSigmoid", "QLinearSoftmax")
-@TABLE.add(_MS, "QLinearLeakyRelu", "QLinearAveragePool", "QLinearGlobalAveragePool")
+@SQUASHES.add(_MS, "QLinearSigmoid", "QLinearSoftmax", knows="axis opset")
+@TABLE.add(
+    _MS,
+    "QLinearLeakyRelu",
+    "QLinearAveragePool",
+    "QLinearGlobalAveragePool",
+    knows=f"alpha {_POOL}",
+    only={"channels_last": 0},
+)
 def _unary(node: ir.Node, emit: edit.Builder) -> Expansion:
-    if attribute(node, "channels_last"):
-        return None
     own = {k: v for k, v in node.attributes.items() if k not in ("channels_last", "opset")}
-    y = emit(node.op_type.removeprefix("QLinear"), _real(node, emit, 0), **own)
+    x = _real(node, emit, 0)
+    if attribute(node, "opset", 13) < 13:  # Softmax then took all axes from `axis` on as one
+        flat = emit("Softmax", emit("Flatten", x, axis=attribute(node, "axis", -1)))
+        return _rounded(node, emit, emit("Reshape", flat, emit("Shape", x)), 3)
+    y = emit(node.op_type.removeprefix("QLinear"), x, **own)
     return _rounded(node, emit, y, 3)
 
 
-@TABLE.add(_MS, "QLinearConcat")
+@TABLE.add(_MS, "QLinearConcat", knows="axis")
 def _concat(node: ir.Node, emit: edit.Builder) -> Expansion:
     parts = [_real(node, emit, first) for first in range(2, len(node.inputs), 3)]
     return _rounded(node, emit, emit("Concat", *parts, **node.attributes), 0)
@@ -83,7 +93,7 @@ def _centred(emit: edit.Builder, x: ir.Value | None, zero: ir.Value | None) -> i
     return real if zero is None else emit("Sub", real, emit("Cast", zero, to=ir.DataType.FLOAT))
 
 
-@TABLE.add("", "MatMulInteger", "ConvInteger")
+@TABLE.add("", "MatMulInteger", "ConvInteger", knows=CONV)
 def _integer(node: ir.Node, emit: edit.Builder) -> Expansion:
     name, zero = node.op_type.removesuffix("Integer"), optional(node, 3)
     if name == "Conv" and zero is not None:

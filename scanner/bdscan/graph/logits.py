@@ -8,66 +8,79 @@ import numpy as np
 import onnx_ir as ir
 
 from bdscan.errors import ScanError
-from bdscan.graph import classical, edit
+from bdscan.graph import classical, edit, outputs
+from bdscan.graph.outputs import Head
 from bdscan.support.arrays import Floats
 
-_SQUASHES = {"Softmax", "LogSoftmax", "Sigmoid"}
-_DECISIONS = {"ArgMax", "TopK"}
-_PACKAGING = {"Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze"}
-_PACKAGING |= {"QuantizeLinear", "DequantizeLinear", "Dropout"}
 _TINY = 1e-30
 # A forest gives most classes no vote at all. About one tree's vote stands in for none.
 _ONE_VOTE = 0.01
 
 
-def _behind(output: ir.Value) -> ir.Value:
-    """Walk back over the steps that only present the scores."""
-    scores = value = output
-    while (node := value.producer()) is not None:
-        if node.op_type in _SQUASHES | _DECISIONS:
-            scores = edit.operand(node, 0)
-        elif node.op_type not in _PACKAGING | {"ArrayFeatureExtractor"}:
-            break
-        # scikit-learn looks the winning index up in a table of labels, which is input 0.
-        value = edit.operand(node, 1 if node.op_type == "ArrayFeatureExtractor" else 0)
-    return scores
+class NoScores(ScanError):
+    """An output that holds something else than a score for each class."""
+
+    def __init__(self, message: str, holds: str, *, names_a_class: bool = False) -> None:
+        super().__init__(message)
+        self.holds, self.names_a_class = holds, names_a_class
+
+    def __reduce__(self) -> tuple[type[ScanError], tuple[str]]:
+        return ScanError, (str(self),)
 
 
-def _outputs(graph: ir.Graph, name: str | None, image: str | None) -> list[ir.Value]:
-    """Those that `--logits` and `--input` leave to choose from."""
-    if name is not None:
-        values = ir.convenience.create_value_mapping(graph)
-        if name not in values:
-            outputs = _names(list(graph.outputs))
-            raise ScanError(f"The model has no tensor {name!r}. Its outputs: {outputs}.")
-        return [values[name]]
-    fed = edit.downstream(graph, [value for value in graph.inputs if value.name == image])
+def _named(graph: ir.Graph, name: str) -> ir.Value:
+    values = ir.convenience.create_value_mapping(graph, include_subgraphs=False)
+    if name not in values:
+        raise ScanError(
+            f"The model has no tensor {name!r}. Its outputs: {_names(list(graph.outputs))}."
+        )
+    return values[name]
+
+
+def fed_by(graph: ir.Graph, image: str | None) -> list[ir.Value]:
+    """The outputs that depend on the input `image`, or on any. All, if none does."""
+    fed = edit.downstream(graph, [v for v in graph.inputs if image in (None, v.name)])
     return [output for output in graph.outputs if output in fed] or list(graph.outputs)
 
 
-def keep_logits(model: ir.Model, name: str | None = None, image: str | None = None) -> None:
-    """Make the logits the graph's only output."""
-    outputs = _outputs(model.graph, name, image)
-    if name is None and (scores := classical.scores_of(model)) is not None:
-        outputs = [scores]
-    candidates = {_behind(output) for output in outputs}
-    if len(candidates) > 1:
-        candidates = {_behind(o) for o in outputs if _behind(o) is not o} or candidates
-    if len(candidates) != 1:
+def _only(graph: ir.Graph, image: str | None) -> ir.Value:
+    """A scan names each output in turn. Other callers get the one that ends like a classifier."""
+    choices = [group[0] for group in outputs.groups(fed_by(graph, image))]
+    if len(choices) > 1:
+        choices = [output for output in choices if outputs.behind(output) is not output] or choices
+    if len(choices) != 1:
         raise ScanError(
-            f"The model has {len(outputs)} outputs ({_names(outputs)}). Name the class scores"
-            " with --logits."
+            f"The model has {len(graph.outputs)} outputs ({_names(list(graph.outputs))}). Name the"
+            " class scores with --logits."
         )
-    edit.set_outputs(model, list(candidates))
+    return choices[0]
+
+
+def keep_logits(
+    model: ir.Model, name: str | None = None, image: str | None = None
+) -> tuple[str, tuple[Head, ...]]:
+    """Make the logits the graph's only output. Returns the output's name, and their heads."""
+    graph = model.graph
+    chosen = _only(graph, image) if name is None else _named(graph, name)
+    name, scores = str(chosen.name), outputs.behind(chosen)
+    showing = [
+        output for output in dict.fromkeys(graph.outputs) if outputs.behind(output) is scores
+    ]
+    heads = [head for output in showing if (head := outputs.head_of(output))]
+    if any(head.ranks and head.decides for head in heads):
+        heads = [head for head in heads if head.decides]
+    heads = heads or [outputs.head_of(chosen) or Head(str(scores.name))]
+    edit.set_outputs(model, [scores])
     classical.TABLE.apply(model)
+    # The winner is read from the first head, and rounded scores can tie.
+    return name, tuple(sorted(heads, key=lambda head: not head.decides))
 
 
-def rivals_of(model: ir.Model, opened: ir.Model) -> list[str]:
-    """The outputs of `model` that come from other scores than the output of `opened`."""
-    if classical.scores_of(model) is not None:
-        return []
-    chosen = opened.graph.outputs[0].name
-    return [str(output.name) for output in model.graph.outputs if _behind(output).name != chosen]
+def rivals_of(model: ir.Model, name: str) -> list[str]:
+    """The outputs of `model` that come from other scores than the tensor `name`."""
+    chosen = _named(model.graph, name)
+    groups = outputs.groups([chosen, *model.graph.outputs])
+    return [str(group[0].name) for group in groups if chosen not in group]
 
 
 def from_labels(model: ir.Model, classes: int, batch: int) -> Floats:
@@ -83,14 +96,27 @@ def _names(values: list[ir.Value]) -> str:
     return ", ".join(repr(value.name) for value in values)
 
 
-def as_matrix(model: ir.Model, sample: Floats, batch: int) -> int:
-    """Make the output float32 logits [N, classes], given its value on `batch` test images."""
+def as_matrix(model: ir.Model, sample: Floats, batch: int) -> tuple[int, float | None]:
+    """Make the output float32 logits [N, classes], given its value on `batch` test images.
+
+    Returns the number of classes, and for probabilities what was added before the logarithm.
+    """
     if sample.ndim == 0 or sample.shape[0] != batch or sum(n > 1 for n in sample.shape[1:]) > 1:
-        raise ScanError(
+        raise NoScores(
             f"For {batch} images the model returns the shape {list(sample.shape)}, not one score"
             " a class. bdscan scans classifiers, not detectors or segmenters; if the scores are"
-            " inside this model, name them with --logits."
+            " inside this model, name them with --logits.",
+            f"the shape {list(sample.shape)}",
         )
+    whole = sample.dtype.kind in "iu" and sample.itemsize > 1 and sample.size == batch
+    if whole or sample.dtype.kind in "bOUS":
+        raise NoScores(
+            "The model returns a decision, and no scores were found behind it. Name the tensor that"
+            " holds them with --logits.",
+            "a decision",
+            names_a_class=True,
+        )
+    floor = None
     emit = edit.Builder(model.graph)
     scores = model.graph.outputs[0]
     rows = sample.reshape(batch, -1)
@@ -103,6 +129,6 @@ def as_matrix(model: ir.Model, sample: Floats, batch: int) -> int:
     elif rows.min() >= 0 and np.allclose(rows.sum(1), 1, atol=1e-3):
         # Probabilities with no Softmax to step behind: written out by hand, or an ensemble's mean.
         votes = any(node.op_type.startswith("TreeEnsemble") for node in model.graph)
-        scores = emit("Log", emit("Add", scores, _ONE_VOTE if votes else _TINY))
+        scores = emit("Log", emit("Add", scores, floor := _ONE_VOTE if votes else _TINY))
     edit.set_outputs(model, [scores])
-    return max(2, rows.shape[1])
+    return max(2, rows.shape[1]), floor

@@ -1,20 +1,26 @@
 """A classifier in the one form that engines run."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.errors import ScanError, first_line
-from bdscan.graph import edit, image_input, logits
+from bdscan.errors import ScanError
+from bdscan.graph import edit, image_input, logits, plain
 from bdscan.graph.batch import free_batch
 from bdscan.graph.float_view import float_view
+from bdscan.graph.interface import Interface
 from bdscan.graph.opset import lower_opset
+from bdscan.graph.other_inputs import keep_image_input
+from bdscan.graph.outputs import Head
+from bdscan.graph.settle import settle
 from bdscan.graph.trace import run, test_images, trace
+from bdscan.graph.unbatched import lacks_batch_axis, with_batch_axis
 from bdscan.images.preprocessing import Preprocessing
 from bdscan.settings import Layout
+from bdscan.support import runtime
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,8 @@ class Network:
     """The only batch size that the graph takes, where it could not be freed."""
     rounded: ir.Model | None = None
     """The model as it really runs, where `model` is a float view of it."""
+    interface: Interface | None = None
+    """How to ask the file that it came from for the same scores."""
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -35,16 +43,23 @@ class Network:
     def on_pixels(self, preprocessing: Preprocessing) -> "Network":
         """The same classifier for pixels in 0..1, so that norms mean the same for every model."""
         rounded = self.rounded and _preprocessed(self.rounded, preprocessing)
-        return replace(self, model=_preprocessed(self.model, preprocessing), rounded=rounded)
+        interface = self.interface and self.interface.after(preprocessing.apply)
+        model = _preprocessed(self.model, preprocessing)
+        return replace(self, model=model, rounded=rounded, interface=interface)
 
     def scaled(self, factor: float) -> "Network":
         """The same classifier with its logits multiplied by `factor`."""
-        model = self.model.clone()
-        old = model.graph.outputs[0]
-        new = edit.Builder(model.graph)("Mul", old, factor)
-        new.type, new.shape = old.type, old.shape
-        edit.set_outputs(model, [new])
-        return replace(self, model=model)
+        rounded = self.rounded and _scaled(self.rounded, factor)
+        return replace(self, model=_scaled(self.model, factor), rounded=rounded)
+
+
+def _scaled(model: ir.Model, factor: float) -> ir.Model:
+    model = model.clone()
+    old = model.graph.outputs[0]
+    new = edit.Builder(model.graph)("Mul", old, factor)
+    new.type, new.shape = old.type, old.shape
+    edit.set_outputs(model, [new])
+    return model
 
 
 def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
@@ -64,13 +79,21 @@ def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
 
 
 def open_model(
-    model: ir.Model, input_name: str | None = None, logits_name: str | None = None
+    model: ir.Model,
+    input_name: str | None = None,
+    logits_name: str | None = None,
+    input_values: Sequence[str] | None = None,
 ) -> ir.Model:
     """A loaded graph from its image input to its scores."""
-    model = model.clone()
+    model, given = model.clone(), tuple(input_values or ())
     edit.forget_types(model.graph)
-    logits.keep_logits(model, logits_name, input_name)
-    image_input.keep_image_input(model, input_name)
+    output, heads = logits.keep_logits(model, logits_name, input_name)
+    fixed = keep_image_input(model, input_name, given)
+    name, batched = str(model.graph.inputs[0].name), not lacks_batch_axis(model)
+    model = model if batched else with_batch_axis(model)
+    batch = (image_input.declared_shape(model.graph.inputs[0]) or [None])[0]
+    notes, doubts = tuple(fixed.notes), tuple(fixed.doubts)
+    Interface(name, batch, batched, output, heads, fixed.values, given, notes, doubts).attach(model)
     return model
 
 
@@ -78,13 +101,28 @@ def other_outputs(
     model: ir.Model, opened: ir.Model, layout: Layout, network: Network
 ) -> Iterator[Network]:
     """The model's further outputs that name a class, and do not merely present its logits."""
-    channels, height, width = network.input_shape
-    for name in logits.rivals_of(model, opened):
+    (channels, height, width), interface = network.input_shape, Interface.of(opened)
+    for name in logits.rivals_of(model, interface.output):
         with contextlib.suppress(ScanError):
-            other = open_model(model, None, name)
+            other = open_model(model, None, name, interface.given)
             other_network = prepare(other, layout, (channels, height, width), network.classes)
             if other_network.classes == network.classes:
                 yield other_network
+
+
+def _blame(opened: ir.Model, shape: tuple[int, int, int], error: Exception) -> str:
+    """The size is at fault only if the model opens, and leaves its size open."""
+    try:
+        runtime.open_session(opened, threads=1, optimise=False)
+    except Exception as refusal:
+        return f"onnxruntime cannot open the model ({plain.complaint(refusal)}). Export it again."
+    (channels, height, width), cause = shape, plain.complaint(error)
+    if None not in image_input.declared_shape(opened.graph.inputs[0])[1:]:
+        return f"The model fails on the input that it declares ({cause}). Export it again."
+    return (
+        f"The model does not say what images it takes, and fails on {height}x{width} with"
+        f" {channels} channel(s) ({cause}). Give their --size and --layout."
+    )
 
 
 def prepare(
@@ -94,33 +132,41 @@ def prepare(
 
     With `labels`, an output of class numbers counts as scores for that many classes.
     """
+    model, interface = opened.clone(), Interface.of(opened)
     try:
-        model = opened.clone()
-        native = image_input.declared_shape(model.graph.inputs[0])[0] or 1
-        image_input.take_nchw(model, layout, shape)
-        return finish(model, native, labels)
+        return finish(model, interface.after(image_input.take_nchw(model, layout, shape)), labels)
     except ScanError:
         raise
     except Exception as error:
-        channels, height, width = shape
-        raise ScanError(
-            f"onnxruntime cannot run the model on {height}x{width} images with {channels}"
-            f" channel(s): {first_line(error)} Check --size and --layout, or export it again."
-        ) from error
+        raise ScanError(_blame(opened, shape, error)) from error
 
 
-def finish(model: ir.Model, native: int, labels: int | None = None) -> Network:
-    """From a model with one float input, which runs on batches of `native`."""
+def finish(model: ir.Model, interface: Interface, labels: int | None = None) -> Network:
+    """From a model with one float input. If it does not run, the error is onnxruntime's own."""
+    native = interface.batch or 1
     [[sample]] = run(model, [test_images(model, native)])
+    if not isinstance(sample, np.ndarray):
+        raise logits.NoScores(
+            "The output is no tensor. Name the scores with --logits.", "no tensor"
+        )
     if labels and sample.dtype.kind in "iu" and sample.size == native:
         sample = logits.from_labels(model, labels, native)
+        interface = replace(interface, heads=(Head(interface.output, decides=True),))
     if native == 1 and sample.ndim == 1:
         sample = sample[None, :, None]  # a Squeeze took the batch axis too
-    classes = logits.as_matrix(model, sample, native)
-    freed = free_batch(model, native)
-    model, sizes = (freed, [2, 3]) if freed else (model, [native])
-    trace(model, sizes)
-    view = float_view(model)
-    if view:
-        trace(view, sizes)
-    return Network(lower_opset(view or model), classes, None if freed else native, view and model)
+    classes, floor = logits.as_matrix(model, sample, native)
+    try:
+        freed = free_batch(model, native)
+        model, sizes = (freed, [2, 3]) if freed else (model, [native])
+        trace(model, sizes)
+        while settle(model):
+            trace(model, sizes)
+        if view := float_view(model):
+            trace(view, sizes)
+    except Exception as error:
+        raise ScanError(
+            f"The model runs, but bdscan cannot rewrite it ({plain.complaint(error)}). Export it"
+            " with opset 18, and without control flow or sequences."
+        ) from error
+    fixed_batch, interface = None if freed else native, replace(interface, floor=floor)
+    return Network(lower_opset(view or model), classes, fixed_batch, view and model, interface)

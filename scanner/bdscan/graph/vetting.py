@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 import onnx
 
 from bdscan.errors import ScanError
+from bdscan.graph import protos
 from bdscan.support import limits
 
 _DOMAINS = {"", "ai.onnx", "ai.onnx.ml", "com.microsoft"}
@@ -17,36 +18,6 @@ _FORBIDDEN = {"EPContext"}
 _GROWING = {"ConstantOfShape", "Expand", "Tile", "Range", "Resize", "Upsample", "Pad", "OneHot"}
 _GROWING |= {"RandomNormal", "RandomUniform"}
 _HOSTILE = "No classifier needs that. Do not use this model."
-
-
-def _bodies(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
-    for item in node.attribute:
-        yield from [item.g] if item.HasField("g") else item.graphs
-
-
-def _all_nodes(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.NodeProto]:
-    for node in nodes:
-        yield node
-        for body in _bodies(node):
-            yield from _all_nodes(body.node)
-
-
-def _nodes_of(model: onnx.ModelProto) -> Iterator[onnx.NodeProto]:
-    for owner in (model.graph, *model.functions):
-        yield from _all_nodes(owner.node)
-
-
-def _tensors(model: onnx.ModelProto) -> Iterator[onnx.TensorProto]:
-    attributes = [item for node in _nodes_of(model) for item in node.attribute]
-    graphs = [model.graph, *(body for node in _nodes_of(model) for body in _bodies(node))]
-    sparse = [tensor for graph in graphs for tensor in graph.sparse_initializer]
-    for graph in graphs:
-        yield from graph.initializer
-    for item in (*attributes, *(a for f in model.functions for a in f.attribute_proto)):
-        yield from [item.t] if item.HasField("t") else item.tensors
-        sparse += [item.sparse_tensor] if item.HasField("sparse_tensor") else item.sparse_tensors
-    for tensor in sparse:
-        yield from (tensor.values, tensor.indices, onnx.TensorProto(dims=tensor.dims))
 
 
 def _share_blobs(model: Path, data: Path) -> bool:
@@ -61,7 +32,7 @@ def _share_blobs(model: Path, data: Path) -> bool:
 
 def external_files(model: onnx.ModelProto, path: Path) -> list[Path]:
     """Those that hold its weights. Each is a plain file inside the model's folder."""
-    tensors = [t for t in _tensors(model) if t.data_location == onnx.TensorProto.EXTERNAL]
+    tensors = [t for t in protos.tensors(model) if t.data_location == onnx.TensorProto.EXTERNAL]
     names = {e.value for tensor in tensors for e in tensor.external_data if e.key == "location"}
     found = []
     for name in sorted(map(str, names)):
@@ -92,11 +63,11 @@ def check_size(path: Path, size: int) -> None:
 
 def _constants(model: onnx.ModelProto) -> dict[str, onnx.TensorProto]:
     """Names that are defined twice are left out, since the file could mean either."""
-    graphs = [model.graph, *(body for node in _nodes_of(model) for body in _bodies(node))]
+    graphs = protos.graphs_of(model)
     fixed = [(tensor.name, tensor) for graph in graphs for tensor in graph.initializer]
     others = [value.name for graph in graphs[1:] for value in graph.input]
     others += [name for function in model.functions for name in function.input]
-    for node in _nodes_of(model):
+    for node in protos.nodes_of(model):
         if node.op_type == "Constant" and node.attribute and node.attribute[0].HasField("t"):
             fixed += [(name, node.attribute[0].t) for name in node.output]
         else:
@@ -143,12 +114,12 @@ class _Work:
                     f"{self._path} needs the custom operator {node.domain!s}.{node.op_type!s}, and"
                     " bdscan loads no operator library. Export it with standard operators."
                 )
-            for body in _bodies(node):
+            for body in protos.bodies(node):
                 self.add(body.node, times * self._trips(node), depth + 1)
 
 
 def _declared_shapes(model: onnx.ModelProto) -> Iterator[tuple[str, list[int]]]:
-    yield from ((tensor.name, list(tensor.dims)) for tensor in _tensors(model))
+    yield from ((tensor.name, list(tensor.dims)) for tensor in protos.tensors(model))
     graph = model.graph
     if any(node.op_type in _GROWING for node in graph.node):
         with contextlib.suppress(Exception):  # a faulty graph gets its message when it is loaded
@@ -165,6 +136,6 @@ def vet(model: onnx.ModelProto, path: Path) -> None:
     # Many tensors can name the same bytes of one file.
     held = sum(
         math.prod(tensor.dims) * (4 if tensor.data_type == onnx.TensorProto.FLOAT else 1)
-        for tensor in _tensors(model)
+        for tensor in protos.tensors(model)
     )
     check_size(path, max(held, sum(file.stat().st_size for file in external_files(model, path))))
