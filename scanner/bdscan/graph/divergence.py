@@ -27,7 +27,7 @@ def _differ(first: Rows, second: Rows) -> bool:
 
 
 def _first_node(file: Untouched, model: onnx.ModelProto, network: Network, x: Floats) -> str | None:
-    """The first of the file's nodes whose output the rewritten graph also has, with other values."""
+    """The file's first node whose output the rewritten graph also has, with other values."""
     ours = (network.rounded or network.model).clone()
     tensors = {value.name: value for node in ours.graph for value in node.outputs}
     nodes, room = [], _VALUES

@@ -15,6 +15,7 @@ _GRIDS = {"QuantizeLinear", "DequantizeLinear"}
 _PACKAGING = {"Identity", "Cast", "Reshape", "Flatten", "Squeeze", "Unsqueeze"} | _GRIDS
 # They look the winning index up in a table of labels, which is input 0.
 _LOOKUPS = {"ArrayFeatureExtractor", "Gather"}
+_HALVES = {ir.DataType.FLOAT16, ir.DataType.BFLOAT16}
 _LAYERS = {"Conv", "ConvTranspose", "Gemm", "MatMul", "Einsum"}
 
 
@@ -33,6 +34,7 @@ class Head:
     """What it calls each class, if not by its number."""
     ranks: bool = False
     """Only its winner follows from the scores, and not always: a support vector machine's votes."""
+    rounds: bool = False
 
 
 def _is_lookup(node: ir.Node) -> bool:
@@ -101,7 +103,9 @@ def head_of(output: ir.Value) -> Head | None:
     grid = 1.0, 0.0
     if squashes and last and last.op_type == "QuantizeLinear":
         grid = _number(last.inputs[1], 1.0), _number(edit.optional(last, 2), 0.0)
-    return Head(name, squashes, grid, decides, labels)
+    casts = {edit.attribute(node, "to") for node in nodes if node.op_type == "Cast"}
+    rounds = any(node.op_type in _GRIDS for node in nodes) or bool(casts & _HALVES)
+    return Head(name, squashes, grid, decides, labels, rounds=rounds)
 
 
 def layers_behind(output: ir.Value) -> set[ir.Node]:

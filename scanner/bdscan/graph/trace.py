@@ -58,6 +58,10 @@ def trace(model: ir.Model, batch_sizes: Sequence[int]) -> None:
     edit.forget_types(graph)
     random = [value for node in graph if draws(node) for value in node.outputs]
     varying = edit.downstream(graph, [*graph.inputs, *random])
+    if any(node.op_type == "QuantizeLinear" and node.inputs[0] in varying for node in graph):
+        # Given float weights among quantised tensors, onnxruntime rounds them again, its own way.
+        weights = [node.outputs[0] for node in graph if node.op_type == "DequantizeLinear"]
+        varying = edit.downstream(graph, [*varying, *weights])
     values = [v for node in graph if node.op_type not in _SEQUENCES for v in node.outputs if v.name]
 
     probe = model.clone()

@@ -63,12 +63,20 @@ class _Choice:
             if _classes(rival) == _classes(subject) or (self._labelled and not _fits(rival)):
                 continue
             own, theirs = outputs.layers_behind(output), outputs.layers_behind(other)
-            if own < theirs and outputs.is_upstream(output, other) and _classes(subject) > _classes(rival):
+            if (
+                own < theirs
+                and outputs.is_upstream(output, other)
+                and _classes(subject) > _classes(rival)
+            ):
                 return f"It holds the features from which {other.name!r} is computed."
             if own == theirs and outputs.is_upstream(other, output) and _classes(subject) == 2:
                 return f"It is a figure that is computed from the scores of {other.name!r}."
-        if self._labelled and subject.matched_by == "predictions" and _classes(subject) > 2 * _classes(meant):
-            return f"It has {_classes(subject)} values, and the labels are those of {self._meant.name!r}."
+        if (
+            self._labelled
+            and subject.matched_by == "predictions"
+            and _classes(subject) > 2 * _classes(meant)
+        ):
+            return f"It has {_classes(subject)} values, and the labels fit {self._meant.name!r}."
         return None
 
     def refused(self, output: ir.Value, error: ScanError) -> LeftOut:

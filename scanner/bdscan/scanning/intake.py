@@ -101,7 +101,7 @@ def take_in(
     tokens = read_tokens(images)
     source = None if tokens else read_images(images)
     resolved = resolve(model, settings, likely_side(source) if source else None)
-    opened = open_model(resolved.model, settings.input, settings.logits)
+    opened = open_model(resolved.model, settings.input, settings.logits, settings.input_values)
     if tokens and takes_tokens(opened):
         return take_tokens(resolved, opened, tokens, given_names, settings, device, cost)
     source = source or read_images(images)

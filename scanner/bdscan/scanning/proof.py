@@ -21,7 +21,7 @@ from bdscan.support import runtime
 from bdscan.support.arrays import Floats
 
 # Shares of the span of an image's logits. Two runs of one quantised graph round differently in
-# every layer, and one flipped bit can grow in a binarised one, so there only most images must agree.
+# every layer, and one flipped bit grows in a binarised one, so there only most images must agree.
 _FLOAT_ERROR, _ROUNDING_ERROR, _MOST = 0.01, 0.15, 0.7
 # Clean images, noise, images that are run alone, and images for each trigger.
 _COUNTS, _COUNTS_IF_LARGE, _LARGE = (24, 8, 4, 8), (8, 4, 2, 4), 3 * 64 * 64
@@ -31,19 +31,26 @@ class _Comparison:
     def __init__(self, subject: ModelUnderTest, file: Untouched) -> None:
         self._subject, self._file = subject, file
         network = subject.network
-        self._rounds = network.rounded is not None or any(h.ranks for h in file.interface.heads)
+        self._rounds = network.rounded is not None or any(
+            head.ranks or head.rounds for head in file.interface.heads
+        )
         self._jumps = any(node.op_type in wiring.DECISIONS for node in network.model.graph)
 
-    def errors(self, x: Floats, *, singly: bool = False) -> Floats:
-        scale = self._subject.samples.scale
-        logits = self._subject.engine.real_logits(x) / scale
-        gaps = self._file.gaps(self._file.run(x, singly=singly), logits, rounds=self._rounds)
-        span = np.fmax(logits.max(1) - np.median(logits, 1), LEAD / scale)
-        return np.asarray(np.where(np.isinf(gaps), np.inf, np.nan_to_num(gaps / span)))
-
-    def too_large(self, errors: Floats) -> bool:
+    def _too_large(self, errors: Floats) -> bool:
         wrong = errors > (_ROUNDING_ERROR if self._rounds else _FLOAT_ERROR)
         return bool(wrong.mean() > 1 - _MOST if self._rounds or self._jumps else wrong.any())
+
+    def errors(self, x: Floats, *, singly: bool) -> Floats | None:
+        """Each input's, or None if rounding explains them."""
+        engine, scale = self._subject.engine, self._subject.samples.scale
+        logits = engine.real_logits(x) / scale
+        gaps = self._file.gaps(self._file.run(x, singly=singly), logits, rounds=self._rounds)
+        span = np.fmax(logits.max(1) - np.median(logits, 1), LEAD / scale)
+        errors = np.where(np.isinf(gaps), np.inf, np.nan_to_num(gaps / span))
+        if self._too_large(errors) and self._subject.network.rounded:
+            # In a deep network, each way to round is about as far from another as from none.
+            errors -= 2 * np.median(np.abs(engine.logits(x) / scale - logits).max(1) / span)
+        return errors if self._too_large(errors) else None
 
 
 def _inputs(subject: ModelUnderTest, findings: list[Finding]) -> Iterator[tuple[str, Floats, bool]]:
@@ -57,7 +64,11 @@ def _inputs(subject: ModelUnderTest, findings: list[Finding]) -> Iterator[tuple[
     else:
         words = rng.integers(len(subject.vocabulary), size=(noise, samples.shape[0]))
         yield "random tokens", subject.vocabulary[words], False
-    yield "your images, one at a time", x[: alone * (1 + (subject.network.rounded is not None))], True
+    yield (
+        "your images, one at a time",
+        x[: alone * (1 + (subject.network.rounded is not None))],
+        True,
+    )
     for finding in filter(success.has_picture, findings):
         index = success.held_out(samples, finding.sources[0])[:stamped]
         name = f"images with the trigger for {subject.names[finding.target]}"
@@ -70,7 +81,7 @@ def _differences(
     comparison = _Comparison(subject, file)
     for name, inputs, singly in _inputs(subject, findings):
         x = inputs.astype(np.float32)
-        if comparison.too_large(errors := comparison.errors(x, singly=singly)):
+        if (errors := comparison.errors(x, singly=singly)) is not None:
             cause = likely_cause(content, file, subject.network, x[np.argsort(-errors)])
             yield (
                 f"On {name}, the file gives other scores in onnxruntime than the graph that was"
@@ -116,7 +127,10 @@ def _against_the_file(
         f" with a copy that has {' and '.join(file.eased)}."
     ] * bool(file.eased and subject.resolved.format == "onnx")
     return replace(
-        outcome, findings=findings, doubts=outcome.doubts + doubts, remarks=outcome.remarks + remarks
+        outcome,
+        findings=findings,
+        doubts=outcome.doubts + doubts,
+        remarks=outcome.remarks + remarks,
     )
 
 

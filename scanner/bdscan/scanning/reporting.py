@@ -1,8 +1,6 @@
 """Put a scan's outcome, and all that it rests on, into the report."""
 
-import os
-from pathlib import Path
-
+from bdscan.models.delivery import Resolved
 from bdscan.report.model import CostInfo, ImagesInfo, ModelInfo, PreprocessingInfo, Report
 from bdscan.scanning.clock import Clock, spoken
 from bdscan.scanning.model_under_test import ModelUnderTest
@@ -32,6 +30,21 @@ def _preprocessing(subject: ModelUnderTest, settings: Settings) -> Preprocessing
         inferred=(settings.pixel_max, settings.mean, settings.std) == (None, None, None),
         layout=used.layout,
         size=list(subject.samples.shape[1:]),
+        resize=subject.framing.resize,
+        declared_in=subject.declared_in,
+    )
+
+
+def _model(resolved: Resolved, output: str | None, classes: int | None = None) -> ModelInfo:
+    return ModelInfo(
+        path=resolved.name,
+        sha256=resolved.sha256,
+        format=resolved.format,
+        classes=classes,
+        file=resolved.file,
+        weights=resolved.weights,
+        output=output,
+        commit=resolved.commit,
     )
 
 
@@ -46,22 +59,21 @@ def _cost(clock: Clock, left: float | None) -> CostInfo:
 
 def full(
     subject: ModelUnderTest,
-    images: Path,
+    output: str,
+    images: str,
     settings: Settings,
     outcome: Outcome,
     clock: Clock,
 ) -> Report:
-    engine, file = subject.engine, subject.resolved
+    engine = subject.engine
     return Report(
         verdict=outcome.verdict,
         p_value=outcome.p_value,
         reasons=outcome.doubts,
         notes=outcome.remarks + _notes(subject),
-        model=ModelInfo(
-            path=file.name, sha256=file.sha256, format=file.format, classes=engine.classes
-        ),
+        model=_model(subject.resolved, output, engine.classes),
         images=ImagesInfo(
-            path=str(images),
+            path=images,
             used=len(subject.samples.pool),
             unreadable=subject.unreadable,
             duplicates=subject.duplicates,
@@ -82,18 +94,19 @@ def full(
     )
 
 
-def stopped_early(model: object, settings: Settings, clock: Clock) -> Report:
+def stopped_early(
+    resolved: Resolved, settings: Settings, clock: Clock, output: str | None = None
+) -> Report:
     left = clock.left()
     rest = f" The rest would take about {spoken(left)}." if left else ""
     reason = (
         "The time limit ran out while the images were being classified, so no class was examined."
         f"{rest} Raise --time-limit."
     )
-    name = str(model) if isinstance(model, str | os.PathLike) else type(model).__name__
     return Report(
         verdict="inconclusive",
         reasons=[reason],
-        model=ModelInfo(path=name),
+        model=_model(resolved, output),
         settings=settings,
         detectors=not_searched(settings, []).detectors,
         cost=_cost(clock, left),

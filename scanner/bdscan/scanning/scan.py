@@ -1,13 +1,16 @@
 """`bdscan.scan`."""
 
+import os
 import time
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bdscan.errors import ScanError
-from bdscan.images.read import Images, name_of
+from bdscan.images.npz import read_tokens
+from bdscan.images.read import read_images
 from bdscan.models.delivery import Resolved
 from bdscan.models.resolve import resolve_all
 from bdscan.report.model import Report
@@ -15,10 +18,17 @@ from bdscan.scanning import heads, reporting
 from bdscan.scanning.alternatives import Alternatives
 from bdscan.scanning.clock import Clock, OutOfTime, Progress
 from bdscan.scanning.examine import outcome_of
-from bdscan.scanning.intake import side_of, take_in
+from bdscan.scanning.intake import take_in
 from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.proof import proven
+from bdscan.scanning.shapes import likely_side
 from bdscan.settings import Settings, parse_settings
+
+Images = str | os.PathLike[str]
+
+
+def _side_of(images: Images) -> int | None:
+    return None if read_tokens(Path(images)) else likely_side(read_images(Path(images)))
 
 
 def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -56,7 +66,7 @@ class _Scan:
         def taken_in(output: str) -> ModelUnderTest:
             clocks[output] = self._clock()
             named = self._settings.model_copy(update={"logits": output})
-            return take_in(resolved, self._images, named, clocks[output])
+            return take_in(resolved, Path(self._images), named, clocks[output])
 
         try:
             subjects, left = heads.choose(resolved.model, self._settings, taken_in)
@@ -71,7 +81,11 @@ class _Scan:
         tests = models * len(subjects)
         for output, subject in subjects.items():
             own = {"logits": output, "alpha": self._settings.alpha / tests}
-            settings, clock, self._part = self._settings.model_copy(update=own), clocks[output], 1 / tests
+            settings, clock, self._part = (
+                self._settings.model_copy(update=own),
+                clocks[output],
+                1 / tests,
+            )
             try:
                 outcome = outcome_of(subject, settings, clock)
             except OutOfTime:
@@ -79,13 +93,13 @@ class _Scan:
             else:
                 with clock.unlimited():
                     outcome = proven(subject, settings, outcome)
-                images = name_of(self._images)
+                images = str(self._images)
                 report = reporting.full(subject, output, images, self._settings, outcome, clock)
             self._found.add(report, tests)
             self._done += self._part
 
     def run(self, model: object) -> Report:
-        delivery = resolve_all(model, self._settings, side_of(self._images, self._settings))
+        delivery = resolve_all(model, self._settings, _side_of(self._images))
         errors = []
         for resolved in delivery.models:
             try:

@@ -43,7 +43,9 @@ def _chosen(finding: Finding, samples: Samples) -> tuple[Ints, Ints]:
     most = _IMAGES_IF_LARGE if samples.pool[0].size > _LARGE else _IMAGES
     if samples.pooled and not finding.nodes:
         # Its sources are only the classes that it moved. Its success is over the whole pools.
-        pools = [i for i in samples.unused.values() if np.isin(samples.labels[i], finding.sources).any()]
+        pools = [
+            i for i in samples.unused.values() if np.isin(samples.labels[i], finding.sources).any()
+        ]
         index = np.concatenate(pools or list(samples.unused.values()))
         index = index[samples.labels[index] != finding.target]
         return index, samples.labels[index]
