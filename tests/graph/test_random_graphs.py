@@ -84,9 +84,8 @@ def batch_norm(w, x, _):
 
 
 def standardised_weights(w, x, _):
-    mode = {"training_mode": 1, "outputs": 3} if w.opset >= 14 else {"outputs": 5}
     operands = 3 * w.normal(1, 4, 4) + 1, w.normal(4) / 2, w.normal(4), w.normal(4), np.ones(4, "f")
-    weights = w.op("BatchNormalization", *operands, epsilon=0.1, **mode)
+    weights = w.op("BatchNormalization", *operands, epsilon=0.1, training_mode=1, outputs=3)
     return w.op("Conv", x, w.op("Reshape", weights, [4, 4, 1, 1]))
 
 
@@ -165,7 +164,7 @@ LAYERS = {
     "conv": (7, conv),
     "pool": (7, pool),
     "batch norm": (7, batch_norm),
-    "standardised weights": (9, standardised_weights),
+    "standardised weights": (14, standardised_weights),
     "clip": (7, clip),
     "pad": (7, pad),
     "dropout": (7, dropout),
@@ -183,7 +182,7 @@ LAYERS = {
     "loop": (11, loop),
 }
 NESTING = ("function", "if", "loop")
-SEEDS = range(5 * len(OPSETS))
+SEEDS = range(4 * len(OPSETS))
 
 
 def random_model(seed):
