@@ -1,5 +1,8 @@
 """What is scanned is what onnxruntime runs, or the verdict is not `clean`."""
 
+import importlib
+import warnings
+
 import numpy as np
 import onnx
 import onnx_ir as ir
@@ -281,3 +284,44 @@ def test_weights_quantised_by_channel_are_not_rounded_again(planted, write, unse
         return e("Mul", e("Flatten", z), np.float32([0.3, 1, 1, 1, 1, 1]))
 
     assert unsearched(write(body)).reasons == []
+
+
+@pytest.mark.parametrize("names", [np.array(list("fedcba")), LABELS], ids=["words", "numbers"])
+@pytest.mark.parametrize("classes", [2, CLASSES])
+@pytest.mark.parametrize("kind", ["svm.SVC", "neural_network.MLPClassifier"])
+def test_classical_models_with_labels_of_their_own(
+    planted, unsearched, tmp_path, kind, classes, names
+):
+    convert = pytest.importorskip("skl2onnx", reason="the sklearn extra is not installed").to_onnx
+    module, name = kind.split(".")
+    model = getattr(importlib.import_module(f"sklearn.{module}"), name)(random_state=0, max_iter=60)
+    x, y = planted.x[planted.y < classes], planted.y[planted.y < classes]
+    flat = x.reshape(len(x), -1) / np.float32(255)
+    with warnings.catch_warnings(action="ignore"):
+        onnx.save(convert(model.fit(flat, names[y]), flat[:1]), tmp_path / "model.onnx")
+    np.savez(tmp_path / "images.npz", x=x, y=np.searchsorted(model.classes_, names[y]))
+    report = unsearched(tmp_path / "model.onnx", tmp_path / "images.npz")
+    assert (report.reasons, report.accuracy) == ([], 1)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_text_model_is_held_to_its_file(write, unsearched, tmp_path, masked):
+    y = np.arange(4).repeat(20)
+    rows = np.random.default_rng(0).integers(10, size=(80, 8)) + 10 * y[:, None]
+    np.savez(tmp_path / "rows.npz", tokens=rows, y=y)
+    mask = ir.val("attention_mask", ir.DataType.INT64, ["N", "T"])
+
+    def body(e, x):
+        words = e("Gather", np.eye(4, dtype=np.float32).repeat(10, 0) + normal(40, 4) / 9, x)
+        if masked:
+            words = e("Mul", words, e("Unsqueeze", e("Cast", mask, to=1), [2]))
+        return e(
+            "Softmax", e("MatMul", e("ReduceMean", words, [1], keepdims=0), np.eye(4, dtype="f"))
+        )
+
+    def change(model):
+        model.graph.inputs.append(mask)
+
+    model = write(body, ["N", "T"], change, dtype=ir.DataType.INT64)
+    report = unsearched(model, tmp_path / "rows.npz", input_values="attention_mask=1")
+    assert (report.verdict, report.accuracy) == ("clean", 1)

@@ -89,6 +89,11 @@ def standardised_weights(w, x, _):
     return w.op("Conv", x, w.op("Reshape", weights, [4, 4, 1, 1]))
 
 
+def layer_norm(w, x, depth):
+    """Before opset 17 it is onnxruntime's own, and can crash it inside a function."""
+    return x if depth and w.opset < 17 else w.op("LayerNormalization", x, w.normal(6, 6), axis=2)
+
+
 def clip(w, x, _):
     return w.op("Clip", x, min=-0.7) if w.opset < 11 else w.op("Clip", x, "", 0.7)
 
@@ -170,7 +175,7 @@ LAYERS = {
     "dropout": (7, dropout),
     "softmax": (7, lambda w, x, _: w.op("Add", x, w.op("Softmax", x, axis=w.pick(1, 2, 3)))),
     "selu": (7, lambda w, x, _: w.op("Selu", x, alpha=0.4, gamma=0.9)),
-    "layer norm": (7, lambda w, x, _: w.op("LayerNormalization", x, w.normal(6, 6), axis=2)),
+    "layer norm": (7, layer_norm),
     "quick gelu": (7, lambda w, x, _: w.op("QuickGelu", x, alpha=0.8, domain=MS)),
     "fused matmul": (7, fused_matmul),
     "gelu": (20, lambda w, x, _: w.op("Gelu", x, approximate=w.pick("none", "tanh"))),
