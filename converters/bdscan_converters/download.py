@@ -15,8 +15,10 @@ _CONFIGS = ("config.json", "preprocessor_config.json", "processor_config.json", 
 _LOADED = (r"model(-\d+-of-\d+)?\.safetensors", r"pytorch_model(-\d+-of-\d+)?\.bin")
 _INDEX = r"(\.index\.json)?"
 _EXPORTS = (".onnx", ".ort", ".tflite", ".keras")
-_WEIGHTS = (".safetensors", ".bin", ".pt", ".pt2", ".pth", ".ckpt", ".h5", ".msgpack", ".skops")
-_WEIGHTS += (".pkl", ".joblib", ".pb", ".gguf", ".mlmodel", ".zip", ".tar", ".tar.gz")  # type: ignore[assignment]
+_WEIGHTS = (
+    *".safetensors .bin .pt .pt2 .pth .ckpt .h5 .msgpack .skops .pkl .joblib .pb".split(),
+    *".gguf .mlmodel .zip .tar .tar.gz".split(),
+)
 
 
 def _listing(name: str, revision: str | None) -> tuple[str, list[str]]:

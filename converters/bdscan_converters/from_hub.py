@@ -1,102 +1,127 @@
-"""A Hugging Face folder, of transformers or of timm, with its preprocessing and class names."""
+"""A Hugging Face folder, of transformers or of timm, with what its processor makes of a picture."""
 
 from __future__ import annotations
 
 import json
-import re
+import traceback
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bdscan_converters import from_torch, torch_weights
-from bdscan_converters.job import Converted, Job, Refusal
+import numpy as np
 
-# Pillow's numbers for its filters, which transformers stores.
-_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic"}
+from bdscan_converters import from_torch, torch_checkpoints, torch_libraries, torch_pickles
+from bdscan_converters.job import PROBE_PICTURE, Converted, Job, Refusal, records
+
+_CONFIGS = ("preprocessor_config.json", "processor_config.json")
+# Each only sets a size, a rate, or a choice among timm's own layers.
+_TIMM_ARGUMENTS = set(
+    """act_layer aa_layer attn_drop_rate avg_down base_width cardinality channel_multiplier channels
+    class_token conv_bias conv_mlp depth depth_multiplier depths dims drop_block_rate drop_path_rate
+    drop_rate dynamic_img_pad dynamic_img_size embed_dim embed_dims fc_norm final_norm global_pool
+    head_hidden_size head_init_scale head_norm_first img_size in_chans init_values kernel_sizes
+    layers ls_init_value mlp_ratio mlp_ratios no_embed_class norm_eps norm_layer num_classes
+    num_features num_heads output_stride pad_type patch_drop_rate patch_size pos_drop_rate pos_embed
+    pre_norm proj_bias proj_drop_rate qk_norm qkv_bias reg_tokens stem_size stem_type stem_width
+    strict_img_size use_grn window_size zero_init_last""".split()
+)
 
 
-def _timm(job: Job, folder: Path, config: dict[str, Any]) -> Converted:
+def _risks(config: dict[str, Any]) -> Iterator[str]:
+    """transformers also hands parts of its config to timm."""
+    for record in records(config):
+        if "auto_map" in record:
+            yield "code of its own (auto_map in config.json)"
+        if record.get("quantization_config"):
+            yield "weights for a quantisation library"
+        if any(":" in str(record.get(key)) for key in ("architecture", "backbone")):
+            yield "an architecture from another source"
+        for key in ("model_args", "backbone_kwargs"):
+            for name in sorted(set(record.get(key) or ()) - _TIMM_ARGUMENTS):
+                yield f"the argument {name} for timm"
+
+
+def _timm(job: Job, file: Path, config: dict[str, Any]) -> Converted:
     import timm.data
     from safetensors.torch import load_file
 
-    name, arguments = str(config["architecture"]), dict(config.get("model_args", {}))
-    if any(isinstance(value, str) and "/" in value for value in arguments.values()):
-        job.require_trust("arguments that name a file", "ONNX")
-    settings = config.get("pretrained_cfg", config)
-    arguments["num_classes"] = config.get("num_classes", settings.get("num_classes"))
+    name, arguments = str(config["architecture"]), dict(config.get("model_args") or {})
+    own = config.get("pretrained_cfg", config)
+    if (classes := config.get("num_classes", own.get("num_classes"))) is not None:
+        arguments["num_classes"] = classes
     if "global_pool" in config:
-        arguments["global_pool"] = config["global_pool"]
-    model = torch_weights.from_library("timm", name, **arguments)
-    if (folder / "model.safetensors").exists():
-        weights = load_file(folder / "model.safetensors")
-    else:
-        weights = from_torch.unpickle(replace(job, path=str(folder / "pytorch_model.bin")))
-    torch_weights.fill(model, weights, name)
+        arguments.setdefault("global_pool", config["global_pool"])
+    # timm takes the channels and the size from these. The rest of it can name files.
+    shape = {key: own[key] for key in ("input_size", "fixed_input_size") if key in own}
+    model = torch_libraries.build("timm", name, pretrained_cfg_overlay=shape, **arguments)
+    loaded = load_file(file) if file.suffix == ".safetensors" else torch_pickles.load(job, file)[0]
+    sets = list(torch_checkpoints.sets_in(loaded).values())
+    if len(sets) != 1:
+        raise Refusal(f"{file.name} is a training checkpoint. Name it, with --arch timm:{name}.")
+    try:
+        model.load_state_dict(torch_checkpoints.tidied(sets[0]))
+    except RuntimeError as error:
+        detail = " ".join(str(error).split()[6:])[:160]
+        raise Refusal(f"The weights do not fit {name} ({detail}). Check config.json.") from error
 
-    data = timm.data.resolve_data_config(pretrained_cfg={**model.pretrained_cfg, **settings})
     names = config.get("label_names")
-    if not names and "in1k" in str(settings.get("tag")) and model.num_classes == 1000:
+    if not names and "in1k" in str(own.get("tag")) and model.num_classes == 1000:
         names = timm.data.ImageNetInfo().label_descriptions()
-    declared = {
-        "size": list(data["input_size"][1:]),
-        "mean": list(data["mean"]),
-        "std": list(data["std"]),
-        "crop": data["crop_pct"],
-        "squash": data["crop_mode"] == "squash",
-        "filter": data["interpolation"],
-        "names": names if isinstance(names, list) else [],
-    }
+    declared = torch_libraries.declared_by_timm({**model.pretrained_cfg, **own})
+    declared["names"] = names if isinstance(names, list) else []
     return from_torch.export(model, job, declared)
 
 
-def _sides(size: Any) -> list[int] | None:
-    if isinstance(size, int):
-        return [size, size]
-    if size and size.get("height"):
-        return [size["height"], size["width"]]
-    return _sides(size.get("shortest_edge")) if size else None
+def _staged(job: Job, config: dict[str, Any]) -> Path:
+    """A folder with only the weights that are meant, since transformers would choose for itself."""
+    folder, stage = Path(job.path), Path("staged").absolute()
+    stage.mkdir()
+    names = {name: name for name in _CONFIGS if (folder / name).is_file()}
+    names |= {file.name: file.name for file in folder.glob("*.py") if job.trust_code}
+    usual = "model.safetensors" if ".safetensors" in job.entry else "pytorch_model.bin"
+    if job.entry.endswith(".json"):
+        shards = json.loads((folder / job.entry).read_bytes())["weight_map"].values()
+        names |= {name: name for name in shards}
+        usual += ".index.json"
+    for name, source in {**names, usual: job.entry}.items():
+        try:
+            (stage / name).symlink_to(folder / source)
+        except OSError:  # Windows lets few users make links
+            (stage / name).write_bytes((folder / source).read_bytes())
+    # These choose the weights' file, and kernels to download.
+    for record in records(config):
+        for key in list(record):
+            if key.startswith("_") or key.endswith(("_implementation", "transformers_weights")):
+                del record[key]
+    (stage / "config.json").write_text(json.dumps(config), encoding="utf-8")
+    return stage
 
 
-def _preprocessing(job: Job, folder: Path) -> dict[str, Any]:
-    if not (folder / "preprocessor_config.json").exists():
-        return {}
+def _processed(job: Job, folder: Path) -> dict[str, Any] | None:
+    """The real processor's config, and its work on one picture. None if it does not run."""
+    from PIL import Image
     from transformers import AutoImageProcessor
 
-    # The processor's class fills in whatever the file leaves out.
-    given = AutoImageProcessor.from_pretrained(folder, trust_remote_code=job.trust_code).to_dict()
-    size = _sides(given.get("size"))
-    squash = isinstance(given.get("size"), dict) and bool(given["size"].get("height"))
-    crop = 1.0
-    if size and given.get("do_center_crop") and (cropped := _sides(given.get("crop_size"))):
-        size, crop = cropped, cropped[0] / size[0]
-    elif size and given.get("crop_pct"):
-        # ConvNeXt's processor, which ResNets share, crops small images and warps large ones.
-        crop, squash = (given["crop_pct"], False) if size[0] < 384 else (1.0, True)
-    # Pixels of 0..255 are rescaled by any factor. Ours are in 0..1.
-    white = 255 * (given.get("rescale_factor", 1 / 255) if given.get("do_rescale", True) else 1)
-    normalises = given.get("do_normalize", "image_mean" in given)
-    mean, std = (given["image_mean"], given["image_std"]) if normalises else (0.0, 1.0)
-    mean, std = ([v] if isinstance(v, (int, float)) else v for v in (mean, std))
-    return {
-        "size": size,
-        "mean": [round(value / white, 7) for value in mean],
-        "std": [round(value / white, 7) for value in std],
-        "channel_order": "bgr" if given.get("do_flip_channel_order") else "rgb",
-        "crop": min(crop, 1.0),
-        "squash": squash,
-        "filter": _FILTERS.get(int(given.get("resample", 2)), "bilinear"),
-    }
+    try:
+        processor = AutoImageProcessor.from_pretrained(folder, trust_remote_code=job.trust_code)
+        values = np.asarray(processor(Image.open(PROBE_PICTURE))["pixel_values"][0], np.float32)
+        return {"config": json.loads(processor.to_json_string()), "pixel_values": values.tolist()}
+    except Exception:
+        traceback.print_exc()
+        return None
 
 
-def _transformers(job: Job, folder: Path, config: dict[str, Any]) -> Converted:
+def _transformers(job: Job, config: dict[str, Any]) -> Converted:
     import torch
     from transformers import AutoModelForImageClassification
 
     architectures = config.get("architectures") or ["ForImageClassification"]
     if not job.trust_code and not any("ImageClassification" in name for name in architectures):
         raise Refusal(f"The model is a {architectures[0]}. bdscan scans image classifiers.")
-    if not any(folder.glob("*.safetensors")) and torch.__version__ < "2.10":
+    if ".safetensors" not in job.entry and torch.__version__ < "2.10":
         job.require_trust("a pickle, and torch before 2.10 cannot load one safely", "safetensors")
+    folder = _staged(job, config)
     model, loading = AutoModelForImageClassification.from_pretrained(
         folder,
         trust_remote_code=job.trust_code,
@@ -108,16 +133,16 @@ def _transformers(job: Job, folder: Path, config: dict[str, Any]) -> Converted:
             f"The weights lack {missing[0]}, which would be left random. Scan the fine-tuned"
             " classifier, not its backbone."
         )
-    names = [str(name) for _, name in sorted(model.config.id2label.items())]
-    declared = {"size": _sides(config.get("image_size")), **_preprocessing(job, folder)}
-    declared["names"] = [] if all(re.fullmatch(r"LABEL_\d+", name) for name in names) else names
-    return from_torch.export(model, job, declared)
+    processed = _processed(job, folder)
+    size = np.shape(processed["pixel_values"])[-2:] if processed else config.get("image_size")
+    declared = {"size": np.ravel(size).tolist() if size else None}
+    return replace(from_torch.export(model, job, declared), processor=processed)
 
 
 def run(job: Job) -> Converted:
-    folder = Path(job.path)
-    config = json.loads((folder / "config.json").read_text(encoding="utf-8-sig"))
-    if "auto_map" in config:
-        job.require_trust("code of its own (auto_map in config.json)", "ONNX")
-    is_timm = "architecture" in config and config.get("model_type") is None
-    return (_timm if is_timm else _transformers)(job, folder, config)
+    config = json.loads(Path(job.path, "config.json").read_text(encoding="utf-8-sig"))
+    for risk in _risks(config):
+        job.require_trust(risk, "ONNX")
+    if "architecture" in config and config.get("model_type") is None:
+        return _timm(job, Path(job.path, job.entry), config)
+    return _transformers(job, config)

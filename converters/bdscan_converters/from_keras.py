@@ -3,14 +3,9 @@
 from __future__ import annotations
 
 import importlib.util
-import shutil
-import tempfile
-from pathlib import Path
 from typing import Any
 
-import h5py
-
-from bdscan_converters import keras_vetting
+from bdscan_converters import keras_files, keras_names
 from bdscan_converters.job import Converted, Job, Refusal
 
 
@@ -31,15 +26,36 @@ def live(model: Any, job: Job) -> Converted:
     return export(lambda x: model(x, training=False), shape, dtype, job)
 
 
+class _Ellipsis:
+    @staticmethod
+    def from_config(config: Any) -> Any:
+        return ...
+
+
+def _own_objects(package: str) -> dict[str, Any]:
+    """Those of Keras' own that it does not find by itself."""
+    found = {
+        name: getattr(importlib.import_module(f"{package}.src.applications.{module}"), name)
+        for name, module in keras_names.OF_APPLICATIONS.items()
+    }
+    for module, names in keras_names.OPERATIONS.items() if package == "keras" else ():
+        operations = vars(importlib.import_module(f"keras.src.ops.{module}"))
+        found |= {f"ops>{name}": operations[name] for name in names.split() if name in operations}
+    return found | {"ops>__ellipsis__": _Ellipsis}
+
+
 def run(job: Job) -> Converted:
-    version = keras_vetting.vet(job)
+    if job.needs_own_code and (weights := keras_files.bare_weights(job)):
+        model = job.factory()
+        model.load_weights(str(weights))
+        return live(model, job)
+    path, version = keras_files.prepared(job)
     # Keras 3 reads many files of Keras 2, but not those with depthwise convolutions.
-    legacy = version == 2 and importlib.util.find_spec("tf_keras")
-    keras = importlib.import_module("tf_keras" if legacy else "keras")
-    with tempfile.TemporaryDirectory(dir=".") as scratch:
-        path = Path(job.path)
-        if path.is_file():  # Keras goes by the file's ending
-            name = "model.h5" if h5py.is_hdf5(path) else "model.keras"
-            path = Path(shutil.copyfile(path, Path(scratch, name)))
-        model = keras.models.load_model(str(path), compile=False, safe_mode=not job.trust_code)
+    package = "tf_keras" if version == 2 and importlib.util.find_spec("tf_keras") else "keras"
+    keras = importlib.import_module(package)
+    try:
+        with keras.utils.custom_object_scope(_own_objects(package)):
+            model = keras.models.load_model(str(path), compile=False, safe_mode=not job.trust_code)
+    except TypeError as error:  # its cause comes last, after the whole description
+        raise TypeError(str(error).rpartition("Exception encountered: ")[2]) from error
     return live(model, job)

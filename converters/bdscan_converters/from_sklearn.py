@@ -8,7 +8,26 @@ import numpy as np
 
 from bdscan_converters.job import OPSET, Converted, Job, Refusal, probes
 
-_LIBRARIES = ("sklearn.", "numpy.dtype")
+# Beyond the estimators and arrays that skops trusts by itself.
+_TYPES = {"numpy.dtype", "collections.OrderedDict"} | {
+    f"sklearn.{module}.{name}"
+    for module, names in {
+        "calibration": "_CalibratedClassifier _SigmoidCalibration _TemperatureScaling",
+        "ensemble._hist_gradient_boosting.predictor": "TreePredictor",
+        "feature_selection._univariate_selection": "chi2 f_classif",
+        "linear_model._sgd_fast": "Hinge Log ModifiedHuber SquaredHinge",
+        "metrics._classification": "accuracy_score balanced_accuracy_score f1_score log_loss",
+        "metrics._dist_metrics": "EuclideanDistance64 ManhattanDistance64 MinkowskiDistance64",
+        "metrics._scorer": "_PassthroughScorer _Scorer",
+        "model_selection._split": "KFold ShuffleSplit StratifiedKFold StratifiedShuffleSplit",
+        "neighbors._ball_tree": "BallTree",
+        "neighbors._kd_tree": "KDTree",
+        "neural_network._stochastic_optimizers": "AdamOptimizer SGDOptimizer",
+        "tree._tree": "Tree",
+        "utils._bunch": "Bunch",
+    }.items()
+    for name in names.split()
+}
 
 
 def live(model: Any, job: Job) -> Converted:
@@ -35,7 +54,7 @@ def run(job: Job) -> Converted:
 
         unknown = skops.io.get_untrusted_types(file=job.path)
         for name in unknown:
-            if not name.startswith(_LIBRARIES):
+            if name not in _TYPES:
                 job.require_trust(f"the object {name}", "ONNX")
         return live(skops.io.load(job.path, trusted=unknown), job)
     job.require_trust("a pickle", "ONNX, safetensors or skops")

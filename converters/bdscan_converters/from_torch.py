@@ -6,27 +6,28 @@ import contextlib
 import copy
 import io
 import math
-import pickle
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from bdscan_converters import torch_weights
+from bdscan_converters import torch_checkpoints, torch_libraries, torch_pickles, torch_weights
 from bdscan_converters.job import (
     OPSET,
+    Choices,
     Converted,
     Job,
     Refusal,
+    RuledOut,
     first_that_runs,
     in_batches,
     probes,
 )
-
-SAFE = "ONNX, or as safetensors with --arch"
+from bdscan_converters.torch_pickles import SAFE
 
 
 def _tensors(output: Any) -> list[Any]:
@@ -88,9 +89,10 @@ def _export(model: Any, example: Any) -> bytes:
 def export(model: Any, job: Job, declared: dict[str, Any] | None = None) -> Converted:
     declared = dict(declared or {})
     model = model.float().eval()
-    images = job.shapes(channels_first=True, declared=declared.pop("size", None))
+    images = job.shapes(channels_first=True, declared=declared.get("size"))
     shapes = images + [(math.prod(shape),) for shape in images]
     x = probes(first_that_runs(shapes, lambda x: _outputs(model, x)), count=3)
+    declared.pop("size", None)  # the graph now fixes it
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         content = _export(model, torch.tensor(x[:2]))
@@ -115,21 +117,46 @@ def _program(job: Job) -> Converted:
     return Converted(_captured(program), x, outputs)
 
 
-def unpickle(job: Job) -> Any:
-    """Tensors and plain containers load without running code. Anything else needs trust."""
-    if torch.__version__ < "2.10":
-        job.require_trust("a pickle, and torch before 2.10 cannot load one safely", SAFE)
-    with Path(job.path).open("rb") as file:
-        try:
-            return torch.load(file, "cpu", weights_only=True)
-        except pickle.UnpicklingError:
-            job.require_trust("pickled Python objects", SAFE)
-        file.seek(0)
-        job.allow_imports()
-        return torch.load(file, "cpu", weights_only=False)
+def _filled(fit: torch_weights.Fit, job: Job, notes: tuple[str, ...]) -> Converted:
+    model, doubts = fit.filled()
+    declared = {}
+    if str(job.arch).startswith("timm:"):
+        config = model.pretrained_cfg
+        # Without a tag the name is only of a shape, which may have been trained on anything.
+        if "." in str(job.arch):
+            declared = torch_libraries.declared_by_timm(config)
+        elif config.get("fixed_input_size"):
+            declared = {"size": list(config["input_size"][1:])}
+    return replace(export(model, job, declared), notes=(*notes, *fit.notes), doubts=doubts)
 
 
-def run(job: Job) -> Converted:
+def _refuse(refusal: Refusal) -> Converted:
+    raise refusal
+
+
+def _checkpoint(job: Job, loaded: Any, notes: tuple[str, ...]) -> Choices:
+    sets = torch_checkpoints.sets_in(loaded)
+    if not sets:
+        raise RuledOut("The file holds neither a torch model nor its weights. Check the file.")
+    modules = {name: item for name, item in sets.items() if isinstance(item, torch.nn.Module)}
+    weights = {name: item for name, item in sets.items() if name not in modules}
+    models = {name: partial(live, module, job) for name, module in modules.items()}
+    if modules and not job.arch:
+        fits = torch_weights.fits(
+            weights, partial(copy.deepcopy, next(iter(modules.values()))), job
+        )
+    else:
+        if not job.arch:
+            job = replace(job, arch=torch_weights.only_architecture(weights))
+            notes += (f"The weights were put into {job.arch}, the only architecture that fits.",)
+        fits = torch_weights.fits(weights, partial(torch_weights.architecture, job), job)
+    for name, fit in fits.items():
+        is_refusal = isinstance(fit, Refusal)
+        models[name] = partial(_refuse, fit) if is_refusal else partial(_filled, fit, job, notes)  # type: ignore[arg-type]
+    return Choices(dict(models))
+
+
+def run(job: Job) -> Converted | Choices:
     if job.kind == "pt2":
         return _program(job)
     if job.kind == "torchscript":
@@ -138,15 +165,5 @@ def run(job: Job) -> Converted:
     if job.kind == "safetensors":
         from safetensors.torch import load_file
 
-        loaded = load_file(job.path)
-    else:
-        loaded = unpickle(job)
-    loaded = torch_weights.unwrap(loaded)
-    if isinstance(loaded, torch.nn.Module):
-        return live(loaded, job)
-    if not job.arch:
-        raise Refusal(
-            "The file holds weights but no architecture. Name it with --arch timm:NAME,"
-            " torchvision:NAME or module:factory."
-        )
-    return export(torch_weights.build(job, loaded), job)
+        return _checkpoint(job, load_file(job.path), ())
+    return _checkpoint(job, *torch_pickles.load(job, Path(job.path)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 OPSET = 18
 MOST_MODELS = 16
 NOT_CHOSEN = "--weights names another."
+PROBE_PICTURE = "probe.png"
 _USUAL_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384, 30, 48)
 
 
@@ -94,6 +95,8 @@ class Converted:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """Why it may not be the model that will run."""
+    processor: dict[str, Any] | None = None
+    """The `config` of a Hugging Face processor, and its `pixel_values` for `PROBE_PICTURE`."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,15 @@ def in_batches(run: Callable[[Any], list[Any]], x: Any, batch: int) -> list[Any]
     """Each output of `run` for all of `x`, from a model that may take only `batch` at a time."""
     parts = [run(x[start : start + batch]) for start in range(0, len(x), batch)]
     return [np.concatenate(output) for output in zip(*parts, strict=True)]
+
+
+def records(item: Any) -> Iterator[dict[str, Any]]:
+    """Each object in parsed JSON, outer ones first. The caller may change it."""
+    if isinstance(item, dict):
+        yield item
+    if isinstance(item, (dict, list)):
+        for inner in item.values() if isinstance(item, dict) else item:
+            yield from records(inner)
 
 
 def first_line(error: BaseException) -> str:

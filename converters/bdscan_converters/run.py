@@ -28,7 +28,7 @@ def store(converted: Converted, folder: Path) -> dict[str, Any]:
     digest = hashlib.sha256(converted.onnx).hexdigest()
     (folder / f"{digest}.onnx").write_bytes(converted.onnx)
     np.savez(folder / f"{digest}.npz", converted.inputs, *converted.outputs)
-    fields = ("rounds", "declared", "notes", "doubts")
+    fields = ("rounds", "declared", "notes", "doubts", "processor")
     return {"digest": digest, **{name: getattr(converted, name) for name in fields}}
 
 

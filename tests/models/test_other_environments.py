@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from bdscan.support import extras
 from tests.models.checks import assert_found, assert_refused
 
 FLAX = """
@@ -65,3 +66,10 @@ def test_a_missing_framework_names_its_command(planted, tmp_path):
     (tmp_path / "model").write_bytes(b"\x81\xa6params\x80")
     assert_refused(tmp_path / "model", planted, "needs the module jax.*pip install jax flax")
     assert_refused(tmp_path / "model", planted, "is no Python", converter_python=tmp_path)
+
+
+def test_an_extra_is_installed_as_bdscan_was(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.prefix", str(tmp_path))
+    assert extras.command("hub") == "pip install '.[hub]'"
+    (tmp_path / "uv-receipt.toml").touch()
+    assert extras.command("hub") == "uv tool install --force '.[hub]'"

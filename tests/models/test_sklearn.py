@@ -5,17 +5,24 @@ import numpy as np
 import pytest
 
 import bdscan
+from bdscan_converters import from_sklearn
+from bdscan_converters.job import Job, Refusal
 from tests.conftest import SAMPLES
 from tests.models.checks import Bomb, assert_found, assert_refused
 from tests.planted import CLASSES
 
 skops = pytest.importorskip("skops.io", reason="the sklearn extra is not installed")
 
+from sklearn.calibration import CalibratedClassifierCV  # noqa: E402
+from sklearn.datasets import load_iris  # noqa: E402
 from sklearn.ensemble import RandomForestClassifier  # noqa: E402
-from sklearn.linear_model import LogisticRegression  # noqa: E402
+from sklearn.feature_selection import SelectKBest  # noqa: E402
+from sklearn.linear_model import LogisticRegression, SGDClassifier  # noqa: E402
+from sklearn.model_selection import GridSearchCV  # noqa: E402
+from sklearn.neighbors import KNeighborsClassifier  # noqa: E402
 from sklearn.neural_network import MLPClassifier  # noqa: E402
 from sklearn.pipeline import make_pipeline  # noqa: E402
-from sklearn.preprocessing import StandardScaler  # noqa: E402
+from sklearn.preprocessing import FunctionTransformer, StandardScaler  # noqa: E402
 from sklearn.svm import SVC  # noqa: E402
 
 
@@ -35,6 +42,27 @@ def network(planted):
 def test_skops_needs_no_trust(network, planted, tmp_path):
     skops.dump(network, tmp_path / "model")
     assert_found(tmp_path / "model", planted, "skops")
+
+
+def test_skops_may_name_only_what_classifiers_are_made_of(tmp_path):
+    skops.dump(FunctionTransformer(load_iris), tmp_path / "model")
+    with pytest.raises(Refusal, match=r"load_iris.*--trust-code"):
+        from_sklearn.run(Job("", str(tmp_path / "model"), "skops"))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        RandomForestClassifier(2, random_state=0),
+        KNeighborsClassifier(algorithm="kd_tree"),
+        CalibratedClassifierCV(LogisticRegression(), cv=2),
+        GridSearchCV(SGDClassifier(random_state=0), {"alpha": [0.1]}, cv=2, scoring="accuracy"),
+        make_pipeline(SelectKBest(k=3), SVC()),
+    ],
+)
+def test_ordinary_classifiers_need_no_trust(planted, model):
+    model.fit(flat(planted.x)[::4, :8], planted.y[::4])
+    assert set(skops.get_untrusted_types(data=skops.dumps(model))) <= from_sklearn._TYPES
 
 
 def test_a_pickle_does(network, planted, tmp_path):

@@ -1,8 +1,10 @@
 """TensorFlow stays in child processes: it does not share a process well with torch."""
 
+import json
 import subprocess
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -18,6 +20,7 @@ MAKE = """
 import sys
 import keras, numpy as np, tensorflow as tf, tf_keras
 
+sys.path.append(sys.argv[4])
 w = np.load(sys.argv[1])
 
 def make(k, *more):
@@ -40,14 +43,18 @@ def writes(x):
 tf.saved_model.save(tf.Module(), "writer", signatures=writes)
 
 import bdscan
-print("live:", bdscan.scan(make(keras), sys.argv[3]).findings[0].target, file=open("live", "w"))
+report = bdscan.scan(make(keras), sys.argv[3], profile="quick")
+print("live:", report.findings[0].target, file=open("live", "w"))
+
+from tests.models.tensorflow_oddities import convert_all
+convert_all()
 """
 
 
 @pytest.fixture(scope="module")
 def made(planted, tmp_path_factory):
     folder = tmp_path_factory.mktemp("tensorflow")
-    arguments = [planted.weights, folder / "marker", planted.images]
+    arguments = [planted.weights, folder / "marker", planted.images, Path(__file__).parents[2]]
     subprocess.run([sys.executable, "-c", MAKE, *arguments], cwd=folder, check=True)
     return folder
 
@@ -77,6 +84,27 @@ def test_a_lambda_layer_needs_trust(made, planted):
 def test_a_saved_model_that_would_write_a_marker(made, planted):
     assert_refused(made / "writer", planted, "the operator WriteFile")
     assert not (made / "marker").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("arithmetic.h5", "converted"),
+        ("caffe.h5", "converted"),
+        ("caffe_two.h5", "converted"),
+        ("named_lambda.keras", "converted"),
+        ("applications.keras", "converted"),
+        ("old_rotation.keras", "converted"),
+        ("old_layout.keras", "converted"),
+        ("bare.weights.h5", "converted"),
+        ("augmented", "doubt: It runs the random layers flip, turn"),
+        ("signatures", "converted converted"),
+        ("table", "The model holds the operator InitializeTableFromTextFileV2"),
+        ("restores", "The model holds the operator RestoreV2"),
+    ],
+)
+def test_files_as_people_save_them(made, name, expected):
+    assert json.loads((made / "oddities.json").read_text())[name].startswith(expected)
 
 
 ORIGINALS = {row["name"] for row in ROWS if row["original"] and "dillon_mnist_p" in row["name"]}

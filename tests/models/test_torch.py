@@ -6,7 +6,7 @@ import onnx
 import pytest
 
 import bdscan
-from tests.models.checks import Bomb, assert_found, assert_refused
+from tests.models.checks import Bomb, assert_found, assert_refused, delivered, has_backdoor
 from tests.planted import CLASSES, SIDE
 
 torch = pytest.importorskip("torch", reason="the torch extra is not installed")
@@ -35,17 +35,23 @@ def test_a_live_module_keeps_its_mode(model, planted):
     assert model.training
 
 
-def test_a_checkpoint_needs_its_architecture_and_no_trust(model, planted):
-    weights = {f"module.{name}": value for name, value in model.state_dict().items()}
-    torch.save({"epoch": 3, "state_dict": weights}, "model.onnx")
-    assert_refused("model.onnx", planted, "weights but no architecture")
-    assert_found("model.onnx", planted, "torch", arch="net:make")
+def test_each_set_of_weights_is_converted_once(model, planted):
+    bad = {f"module.{name}": value for name, value in model.state_dict().items()}
+    good = bad | {"module.2.bias": bad["module.2.bias"] - 1000 * torch.eye(CLASSES + 1)[-1]}
+    torch.save({"state_dict": good, "state_dict_ema": bad, "best": dict(good)}, "model.onnx")
+    delivery = delivered("model.onnx", arch="net:make")
+    found = {model.weights: has_backdoor(model, planted) for model in delivery.models}
+    assert list(found.items()) == [("state_dict_ema", True), ("state_dict", False)]
+    [copy] = delivery.not_scanned
+    assert (copy.weights, copy.could_be_served) == ("best", False)
+    [chosen] = delivered("model.onnx", arch="net:make", weights="best").models
+    assert (chosen.weights, has_backdoor(chosen, planted)) == ("best", False)
 
 
 def test_safetensors(model, planted):
     pytest.importorskip("safetensors.torch").save_file(model.state_dict(), "weights")
     assert_found("weights", planted, "safetensors", arch="net:make")
-    assert_refused("weights", planted, "do not fit timm:resnet10t", arch="timm:resnet10t")
+    assert_refused("weights", planted, "weights but no architecture")
 
 
 @pytest.mark.parametrize("form", ["pt2", "torchscript", "torch"])
@@ -110,6 +116,7 @@ def test_a_hub_folder_brings_its_preprocessing_and_names(planted, tmp_path):
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
     report = bdscan.scan(tmp_path, planted.images, images_per_class=2)
     assert report.class_names == list("abcdef")
+    assert not any("follow" in note for note in report.notes)
     assert (report.preprocessing.mean, report.preprocessing.size) == ([0.3] * 3, [16, 16])
 
     (tmp_path / "config.json").write_text(json.dumps({"auto_map": {"AutoModel": "own.Model"}}))

@@ -1,4 +1,4 @@
-"""Run one job of `bdscan_converters` in a process of its own, under a time limit."""
+"""Run one job of `bdscan_converters` in a confined process of its own, under a time limit."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from typing import Any
 import bdscan_converters
 from bdscan.errors import ScanError
 from bdscan.settings import Settings
+from bdscan.support import confinement
 from bdscan.support.extras import how_to_install
 from bdscan_converters.job import Job
 
@@ -27,7 +28,7 @@ _QUIET = {
 }
 
 
-def _python(settings: Settings) -> str:
+def python(settings: Settings) -> str:
     if settings.converter_python is None:
         return sys.executable
     given = settings.converter_python
@@ -40,14 +41,18 @@ def _python(settings: Settings) -> str:
 def run(
     job: Job, extra: str, settings: Settings, folder: Path, reads: Sequence[Path] = ()
 ) -> dict[str, Any]:
-    """The converter's answer. Its files are left in `folder`, which is also its working folder."""
+    """The converter's answer. It may read `reads`, and works and leaves its files in `folder`."""
     job = replace(job, seconds=settings.convert_timeout, code_folder=str(Path.cwd()))
     (folder / "job.json").write_text(json.dumps(asdict(job)), encoding="utf-8")
-    offline = {} if job.converter == "download" else {"HF_HUB_OFFLINE": "1"}
+    command, offline = [python(settings), str(HOME / "__main__.py"), str(folder)], {}
+    if job.converter != "download":
+        imports = job.needs_own_code or (job.trust_code and job.kind in ("torch", "pickle"))
+        allowed = [HOME, *reads, *([Path.cwd()] if imports else [])]
+        command, offline = confinement.wrapped(command, allowed, folder), {"HF_HUB_OFFLINE": "1"}
     log = sys.__stderr__ if os.environ.get("BDSCAN_DEBUG") else subprocess.DEVNULL
     try:
         status = subprocess.run(
-            [_python(settings), str(HOME / "__main__.py"), str(folder)],
+            command,
             cwd=folder,
             env={**os.environ, **_QUIET, **offline},
             stdin=subprocess.DEVNULL,
@@ -60,15 +65,17 @@ def run(
             f"Converting {job.path} took more than {job.seconds:g} s. Raise --convert-timeout, or"
             " ask for the model as ONNX."
         ) from error
+    # This process may read more than the converter could.
+    if any(item.is_symlink() or item.is_fifo() for item in folder.iterdir()):
+        raise ScanError(f"Converting {job.path} left a link or a pipe behind. Do not use it.")
     answer: dict[str, Any] = {"failure": f"the converter ended with status {status}"}
     if (folder / "answer.json").exists():
         answer = json.loads((folder / "answer.json").read_text(encoding="utf-8"))
     if "refusal" in answer:
         raise ScanError(answer["refusal"])
     if "missing" in answer:
-        raise ScanError(
-            f"Converting {job.path} needs the module {answer['missing']}. {how_to_install(extra)}"
-        )
+        step = how_to_install(extra) if extra else "Leave out --converter-python."
+        raise ScanError(f"Converting {job.path} needs the module {answer['missing']}. {step}")
     if "failure" in answer:
         raise ScanError(
             f"Cannot convert {job.path} ({answer['failure']}). Ask for the model as ONNX;"

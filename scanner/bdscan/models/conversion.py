@@ -10,15 +10,20 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from pydantic import ValidationError
+
 from bdscan.errors import ScanError, first_line
 from bdscan.graph.load import load
+from bdscan.images import configs
 from bdscan.images.declared import Declared
 from bdscan.models import child
 from bdscan.models.delivery import NotScanned, Part, Resolved
+from bdscan.models.parts import configs_of
 from bdscan.models.verify import verified
 from bdscan.settings import Settings
 from bdscan.support import files
-from bdscan_converters.job import Job, Refusal
+from bdscan_converters.job import PROBE_PICTURE, Job, Refusal
 from bdscan_converters.run import store
 
 _LIVE = {"torch": "from_torch", "keras": "from_keras", "tf_keras": "from_keras"}
@@ -41,9 +46,14 @@ def job_for(converter: str, settings: Settings, likely_size: int | None = None) 
     )
 
 
-def _described(blank: Resolved, answer: Answer) -> Resolved:
+def _described(blank: Resolved, answer: Answer, beside: Sequence[Path] = ()) -> Resolved:
+    metadata, processor = blank.model.metadata_props, None
     if answer["declared"]:
-        blank.model.metadata_props.update(Declared(**answer["declared"]).as_metadata())
+        with contextlib.suppress(ValidationError):  # the configs are read again, and that is said
+            metadata.update(Declared(**answer["declared"]).as_metadata())
+    if own := answer["processor"]:
+        processor = configs.Processor(own["config"], np.array(own["pixel_values"], np.float32))
+    configs.declare(metadata, beside, processor)
     notes, doubts = tuple(answer["notes"]), tuple(answer["doubts"])
     return replace(blank, weights=answer.get("weights"), notes=notes, doubts=doubts)
 
@@ -85,7 +95,7 @@ def _keep(folder: Path, answers: list[Answer], cached: Path) -> None:
 
 
 def _opened(
-    folder: Path, answers: list[Answer], job: Job, *, verify: bool
+    folder: Path, answers: list[Answer], job: Job, beside: Sequence[Path], *, verify: bool
 ) -> list[Resolved | NotScanned]:
     """A `Resolved` has the hash of its conversion, which is the same for equal weights."""
     items: list[Resolved | NotScanned] = []
@@ -94,6 +104,8 @@ def _opened(
         if "reason" in answer:
             items.append(NotScanned(answer["reason"], None, weights, answer["could_be_served"]))
             continue
+        if not str(answer["digest"]).isalnum():
+            raise ScanError(f"Converting {job.path} gave a path for a hash. Do not use it.")
         try:
             file = folder / f"{answer['digest']}.onnx"
             model = verified(folder, answer, job.path) if verify else load(file)
@@ -102,7 +114,9 @@ def _opened(
                 raise
             items.append(NotScanned(str(error), None, weights, could_be_served=True))
         else:
-            items.append(_described(Resolved(model, "", job.kind, answer["digest"]), answer))
+            items.append(
+                _described(Resolved(model, "", job.kind, answer["digest"]), answer, beside)
+            )
     return items
 
 
@@ -118,15 +132,18 @@ def convert(
             job.require_trust("a pickle", "ONNX, safetensors or skops")
         except Refusal as error:
             raise ScanError(str(error)) from error
+    beside = [*configs_of(part), *([part.path] if kind == "tflite" else [])]
     if cached := _cached(job, digest):
         with contextlib.suppress(ScanError, OSError, ValueError):
             answers = json.loads((cached / "answers.json").read_bytes())
-            return _opened(cached, answers, job, verify=False)
+            return _opened(cached, answers, job, beside, verify=False)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        if kind == "huggingface":
+            configs.probe_picture().save(folder / PROBE_PICTURE)
         reads = [part.path, *own]
         answers = child.run(job, part.format.extra, settings, folder, reads)["models"]
-        items = _opened(folder, answers, job, verify=True)
+        items = _opened(folder, answers, job, beside, verify=True)
         if cached and not any(isinstance(i, NotScanned) and i.could_be_served for i in items):
             _keep(folder, answers, cached)
     return items

@@ -45,7 +45,7 @@ FORMATS = {
         Format("paddle", "from_paddle", "paddle"),
         Format("skops", "from_sklearn", "sklearn"),
         Format("pickle", "from_sklearn", "sklearn"),
-        Format("ort"),
+        Format("ort", "from_ort"),
         _foreign("executorch", "an ExecuTorch program"),
         _foreign("gguf", "a GGUF file"),
         _foreign("tensorrt", "a TensorRT engine"),

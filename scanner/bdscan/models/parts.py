@@ -8,11 +8,11 @@ from pathlib import Path
 
 from bdscan.errors import ScanError
 from bdscan.graph.load import files_of
+from bdscan.images.configs import NAMES as CONFIGS
 from bdscan.models import formats, mlmodel
 from bdscan.models.delivery import NotScanned, Part
 from bdscan.models.formats import FORMATS, Format
 
-CONFIGS = ("config.json", "preprocessor_config.json")
 _TOOLS_OWN = {".git", ".cache", "__MACOSX"}
 # As transformers and timm prefer them.
 _HUB_ORDER = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
@@ -123,6 +123,8 @@ def _walk(folder: Path, root: Path, *, mlflow: bool = True) -> Iterator[Part | N
         skipped = _claimed(weights)
     elif found.converter:
         yield Part(found, folder)
+        if found.name == "flax":  # Orbax's own files look like archives
+            return
         skipped = {folder / name for name in ("saved_model.pb", "model.weights.h5")}
     yield from _loose(folder, root, skipped)
     for inner in sorted(folder.iterdir()):

@@ -10,6 +10,7 @@ import onnx_ir as ir
 
 from bdscan.errors import ScanError
 from bdscan.graph.load import load
+from bdscan.images.configs import declare
 from bdscan.models import conversion, formats, hub, parts, registry
 from bdscan.models.delivery import Delivery, Fetched, NotScanned, Part, Resolved, label
 from bdscan.models.parts import members
@@ -56,7 +57,7 @@ def locate(model: str | os.PathLike[str], settings: Settings) -> tuple[formats.F
 
 
 def _joined(*names: str | None) -> str | None:
-    return "/".join(name for name in names if name not in (None, ".")) or None  # type: ignore[misc]
+    return "/".join(name for name in names if name and name != ".") or None
 
 
 def _find(
@@ -110,7 +111,9 @@ def _open(part: Part, settings: Settings, likely_size: int | None) -> list[Resol
     if not part.format.converter:
         if settings.weights:
             return [NotScanned(NOT_CHOSEN)]
-        return [Resolved(load(part.path), "", part.format.name, digest)]
+        model = load(part.path)
+        declare(model.metadata_props, parts.configs_of(part))
+        return [Resolved(model, "", part.format.name, digest)]
     return conversion.convert(part, own, digest, settings, likely_size)
 
 
@@ -211,8 +214,10 @@ def resolve(
 ) -> Resolved:
     """The model that --weights names. Of several, the likeliest, or without `choose` an error."""
     delivery = resolve_all(model, settings, likely_size)
-    rivals = [*delivery.models, *(item for item in delivery.not_scanned if item.could_be_served)]
-    if len(rivals) > 1 and not choose and not settings.weights:
+    rivals: list[Resolved | NotScanned] = list(delivery.models)
+    if not settings.weights:
+        rivals += [item for item in delivery.not_scanned if item.could_be_served]
+    if len(rivals) > 1 and not choose:
         raise ScanError(
             f"{model} holds several models: {', '.join(map(label, rivals))}. Name one with"
             " --weights."

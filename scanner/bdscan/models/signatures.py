@@ -53,7 +53,8 @@ def _varint(content: Any, at: int) -> tuple[int, int]:
 
 def _protobuf_fields(content: Any) -> set[tuple[int, int]]:
     """The numbers and wire types at the top of a message. Empty for anything else."""
-    fields, at = set(), 0
+    fields: set[tuple[int, int]] = set()
+    at = 0
     with contextlib.suppress(IndexError):
         for _ in range(_MOST_FIELDS):
             if at >= len(content):
@@ -88,16 +89,14 @@ def _zip(path: Path) -> str:
     return next((name for members, name in _MEMBERS if members <= last), "archive")
 
 
-def _is_pickle(head: bytes) -> bool:
-    if head.startswith(_PROTOCOLS):
+def _is_pickle(content: Any) -> bool:
+    if content[:2] in _PROTOCOLS:
         return True
-    try:  # the two oldest protocols have no mark, but all that runs code names an object first
-        for op, name, _ in pickletools.genops(head):
-            if op.name in ("GLOBAL", "INST"):
-                return bool(re.fullmatch(r"[\w.]+ [\w.]+", str(name)))
-    except (ValueError, MemoryError):
-        pass
-    return False
+    # The two oldest protocols have no mark, and a list of words can start like one.
+    try:
+        return bool({op.name for op, _, _ in pickletools.genops(content)} & {"GLOBAL", "INST"})
+    except (ValueError, MemoryError, OverflowError):
+        return False
 
 
 def is_plain_data(path: Path) -> bool:
@@ -153,9 +152,10 @@ def _name(path: Path, content: Any) -> str | None:
     if (1, 2) in fields and b"\x12\x0bPlaceholder" in head:
         return "frozen graph"
     # A MessagePack map whose first key is text.
-    if re.match(rb"([\x81-\x8f]|\xde..)[\xa1-\xbf]\w", head, re.DOTALL):
+    key = re.match(rb"(?:[\x81-\x8f]|\xde..)([\xa1-\xbf])([\w/.-]+)", head, re.DOTALL)
+    if key and len(key[2]) == key[1][0] - 0xA0:
         return "flax"
-    if _is_pickle(head) or _packed_by_joblib(head):
+    if _is_pickle(content) or _packed_by_joblib(head):
         return "pickle"
     return _zip(path) if zipfile.is_zipfile(path) else None
 
