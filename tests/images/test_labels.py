@@ -22,6 +22,9 @@ NAMES = {0: "cat", 1: "grey heron", 2: "café"}
         ("cat, grey heron, café", "utf-8"),
         ('["cat", "grey heron", "café"]', "utf-8"),
         ('{"id2label": {"1": "grey heron", "0": "cat", "2": "café"}}', "utf-8"),
+        ("{0: 'cat',\n 1: \"grey heron\",  # a bird\n 2: 'café'}", "utf-8"),
+        ("CLASSES = ('cat', 'grey heron', 'café')", "utf-8"),
+        ("names:\n  0: cat\n  1: 'grey heron'\n  2: café\n", "utf-8"),
         ('{"café": 2, "cat": 0, "grey heron": 1}', "utf-8"),
     ],
 )
@@ -87,3 +90,29 @@ def test_matching_single_images_proves_no_accuracy():
 def test_mismatches(groups, classes, names, message):
     with pytest.raises(ScanError, match=message):
         Matcher(groups, classes, names)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "n00000007 cat, true cat\nn00000003 heron\n",
+        "n00000007\nn00000003\n",
+        '{"0": ["n00000007", "cat"], "1": ["n00000003", "heron"]}',
+    ],
+)
+def test_synset_folders_follow_their_list(tmp_path, text):
+    (tmp_path / "labels").write_text(text)
+    matching = match(["n00000003-heron", "n00000007"], [0, 1], 2, read_labels(tmp_path / "labels"))
+    assert (matching.method, matching.outputs.tolist()) == ("labels", [1, 0])
+
+
+def test_synset_folders_with_a_list_of_plain_names():
+    matching = match(["n00000003", "n00000005", "n00000007"], [0, 1, 2], 3, NAMES)
+    assert (matching.outputs.tolist(), matching.names) == ([0, 1, 2], NAMES)
+
+
+@pytest.mark.parametrize("groups", [list(NAMES.values()), ["0", "1", "2"]])
+@pytest.mark.parametrize(("outputs", "background"), [([1, 2, 3], 0), ([0, 1, 2], 3)])
+def test_a_labels_file_may_leave_out_a_background_at_either_end(groups, outputs, background):
+    matching = match(groups, outputs, 4, NAMES)
+    assert (matching.accuracy, matching.names[background]) == (1, "background")

@@ -62,7 +62,7 @@ def test_npz_forms(tmp_path, arrays):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"pictures": PIXELS}, "no images under `x`"),
+        ({"weights": LABELS, "bias": LABELS}, "no images under `x`"),
         ({"x": PIXELS, "y": LABELS[:2]}, "one label each"),
         ({"x": PIXELS / 128 - 1}, "before any normalisation"),
         ({"x": PIXELS.reshape(6, -1)}, "has the shape"),

@@ -20,6 +20,7 @@ SYNSET = re.compile(r"(n\d{8})(?:[\s_,;:-]+(.*))?", re.DOTALL)
 
 # Folder numbers are overruled only when another matching is this much more accurate.
 _CLEARLY_BETTER = 0.25
+_SELDOM = 0.03
 _BACKGROUND = "background"
 _BACKGROUND_NAMES = {_BACKGROUND, "dummy", "???", "i don't know"}
 # TensorFlow's ImageNet models put a background class before the thousand.
@@ -36,7 +37,7 @@ class Matching:
     """By output, as far as a labels file or the model gives them."""
 
 
-def _key(name: str) -> str:
+def key_of(name: str) -> str:
     return re.sub(r"[\s_/-]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
@@ -48,7 +49,7 @@ def without_synset(name: str) -> str:
 def _spellings(name: str) -> list[str]:
     """The loosest first. ImageNet lists synonyms, and folders often bear the first."""
     found, words = SYNSET.fullmatch(name), without_synset(name)
-    return [_key(s) for s in (words.partition(",")[0], words, found[1] if found else name, name)]
+    return [key_of(s) for s in (words.partition(",")[0], words, found[1] if found else name, name)]
 
 
 def by_name(groups: Sequence[str], names: dict[int, str]) -> Ints | None:
@@ -144,7 +145,7 @@ class Matcher:
         return Matching("predictions", outputs, accuracy, self.names_for(predicted))
 
 
-def background_of(names: Sequence[str], labels: Ints) -> tuple[int, ...]:
-    """The outputs that are named as no class, and that no image is labelled with."""
-    named = (number for number, name in enumerate(names) if _key(name) in _BACKGROUND_NAMES)
-    return tuple(number for number in named if number not in labels)
+def background_of(names: Sequence[str], labels: Ints, predicted: Ints) -> tuple[int, ...]:
+    """The outputs that are named as no class, have no images and seldom win."""
+    named = (number for number, name in enumerate(names) if key_of(name) in _BACKGROUND_NAMES)
+    return tuple(n for n in named if n not in labels and (predicted == n).mean() <= _SELDOM)

@@ -34,7 +34,7 @@ def name_outputs(source: Source, matcher: Matcher, groups: Ints, predicted: Ints
             )
     names = own | stated
     all_names = [without_synset(names.get(out, str(out))) for out in range(matcher.classes)]
-    background = background_of(all_names, labels)
+    background = background_of(all_names, labels, predicted)
     notes += [
         f"Output {out} is taken for a background class, which needs no images."
         for out in background

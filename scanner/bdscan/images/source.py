@@ -60,7 +60,7 @@ class Source:
 
     def _nothing_readable(self) -> ScanError:
         return ScanError(
-            f"{self.path} holds no readable image. Use {', '.join(FORMATS)} files of at most"
+            f"There is no readable image in {self.path}. Use {', '.join(FORMATS)} files of at most"
             f" {limits.PICTURE_PIXELS // 10**6} megapixels."
         )
 
@@ -109,6 +109,14 @@ class Source:
         return Drawn(
             pool, np.array(groups), unreadable, duplicates, framing, kept, misshapen / len(kept)
         )
+
+
+def grouped(pictures: Sequence[Opener], labels: Sequence[str]) -> dict[str, Sequence[Opener]]:
+    """Pictures whose label is empty are left out, unless all are."""
+    groups: dict[str, list[Opener]] = {label: [] for label in sorted(set(labels))}
+    for picture, label in zip(pictures, labels, strict=True):
+        groups[label].append(picture)
+    return {label: own for label, own in groups.items() if label or len(groups) == 1}
 
 
 def _other_proportions(picture: Image.Image, shape: tuple[int, int, int]) -> bool:

@@ -1,7 +1,6 @@
 """Bring a model and its images together: shape, preprocessing, labels and accuracy."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from bdscan.graph.embedding import takes_tokens
 from bdscan.graph.network import Network, open_model, other_outputs
 from bdscan.images import fitting, preprocessing
 from bdscan.images.declared import Declared
-from bdscan.images.labels import read_labels
 from bdscan.images.matching import Matcher
 from bdscan.images.naming import name_outputs
-from bdscan.images.npz import read_tokens
-from bdscan.images.read import read_images
+from bdscan.images.read import Images, Inputs, open_inputs
 from bdscan.images.source import Drawn, Source
 from bdscan.images.trials import Candidate, Trials, as_pixels, is_large
 from bdscan.models.resolve import resolve
@@ -27,7 +24,7 @@ from bdscan.scanning.model_under_test import (
     sharpening,
     sort_samples,
 )
-from bdscan.scanning.shapes import Shape, likely_side, networks_for
+from bdscan.scanning.shapes import Shape, networks_for
 from bdscan.scanning.tokens import take_tokens
 from bdscan.settings import Layout, Settings
 from bdscan.support import runtime
@@ -94,22 +91,20 @@ def _notes(declared: Declared, chosen: Candidate, settings: Settings) -> list[st
 
 
 def take_in(
-    model: object, images: Path, settings: Settings, clock: Clock | None = None
+    model: object, images: Images | Inputs, settings: Settings, clock: Clock | None = None
 ) -> ModelUnderTest:
     device, cost = runtime.choose_device(settings.device), clock.cost if clock else Cost()
-    given_names = read_labels(settings.labels) if settings.labels else {}
-    tokens = read_tokens(images)
-    source = None if tokens else read_images(images)
-    resolved = resolve(model, settings, likely_side(source) if source else None)
+    inputs = open_inputs(images, settings.labels)
+    resolved = resolve(model, settings, inputs.likely_side)
     opened = open_model(resolved.model, settings.input, settings.logits, settings.input_values)
-    if tokens and takes_tokens(opened):
-        return take_tokens(resolved, opened, tokens, given_names, settings, device, cost)
-    source = source or read_images(images)
+    if inputs.tokens and takes_tokens(opened):
+        return take_tokens(resolved, opened, inputs.tokens, inputs.names, settings, device, cost)
 
+    source = inputs.source
     declared = Declared.of(resolved.model.metadata_props)
     shape, networks = networks_for(opened, source, declared, settings)
     classes = next(iter(networks.values())).classes
-    matcher = Matcher(list(source.groups), classes, given_names, dict(enumerate(declared.names)))
+    matcher = Matcher(list(source.groups), classes, inputs.names, dict(enumerate(declared.names)))
     drawn = _draw(source, shape, classes, declared, settings)
 
     bare = _Bare(networks, device, settings.threads, cost)

@@ -8,19 +8,13 @@ from bdscan.errors import ScanError
 from bdscan.graph.image_input import Geometry, geometries
 from bdscan.graph.network import Network, prepare
 from bdscan.images.declared import Declared
+from bdscan.images.read import USUAL_SIDE, likely_side
 from bdscan.images.source import Source
 from bdscan.settings import Layout, Settings
 from bdscan.support import limits
 
 Shape = tuple[int, int, int]
 """Channels, height and width."""
-
-_USUAL_SIDE = 224
-
-
-def likely_side(source: Source) -> int:
-    width, height = source.first().size
-    return min(width, _USUAL_SIDE) if width == height else _USUAL_SIDE
 
 
 def _check_fixed(geometry: Geometry, size: tuple[int, ...] | None) -> None:
@@ -39,7 +33,7 @@ def _check_fixed(geometry: Geometry, size: tuple[int, ...] | None) -> None:
 def _guesses(source: Source, declared: Declared, settings: Settings) -> Iterator[Shape]:
     """For the lengths that the model leaves open: the flag, the delivery's word, the images."""
     side = likely_side(source)
-    sizes = [settings.size] if settings.size else [declared.size, (side,), (_USUAL_SIDE,)]
+    sizes = [settings.size] if settings.size else [declared.size, (side,), (USUAL_SIDE,)]
     in_colour = len(declared.mean) == 3 or source.first().mode not in ("1", "L", "LA", "I;16")
     likely = declared.channels or (3 if in_colour else 1)
     for size in filter(None, sizes):

@@ -8,8 +8,8 @@ from bdscan.engines.base import Cost
 from bdscan.engines.choose import Choice
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph.embedding import behind_embedding
+from bdscan.images.arrays import Arrays
 from bdscan.images.matching import Matcher, Method
-from bdscan.images.npz import Tokens
 from bdscan.models.resolve import Resolved
 from bdscan.scanning.model_under_test import (
     ModelUnderTest,
@@ -25,14 +25,14 @@ _PER_CLASS = 80
 def take_tokens(
     resolved: Resolved,
     opened: ir.Model,
-    tokens: Tokens,
+    tokens: Arrays,
     given_names: dict[int, str],
     settings: Settings,
     device: str,
     cost: Cost,
 ) -> ModelUnderTest:
-    rows, first = np.unique(tokens.rows, axis=0, return_index=True)
-    group_names, groups = np.unique(tokens.labels[first], return_inverse=True)
+    rows, first = np.unique(tokens.x.astype(np.int64), axis=0, return_index=True)
+    group_names, groups = np.unique(np.array(tokens.labels)[first], return_inverse=True)
     order = np.random.default_rng(settings.seed).permutation(len(rows))
     labelled = group_names.tolist() != [""]
     most = (settings.images_per_class or _PER_CLASS) * (1 if labelled else 10)
@@ -52,7 +52,7 @@ def take_tokens(
     engine = OrtEngine(network.scaled(scale), device, settings.threads, cost, bounded=False)
     choice = Choice(engine, fault=check.fault(engine, pool[:: -(-len(pool) // 8)]))
     samples = sort_samples(pool, logits, labels, scale, chosen_classes(settings.classes, names))
-    duplicates = len(tokens.rows) - len(rows)
+    duplicates = len(tokens.x) - len(rows)
     return ModelUnderTest(
         resolved, network, choice, samples, names, matched_by, 0, duplicates, vocabulary=vocabulary
     )

@@ -14,6 +14,7 @@ LOOP_TRIPS = 10_000
 TENSOR_VALUES = 2**29
 IMAGE_SIDE = 4096
 PICTURE_PIXELS = 120_000_000
+PICKLE_BYTES = GB // 2
 TEXT_BYTES = 64 * 2**20
 
 _UNPACKED_BYTES = 16 * GB
@@ -22,7 +23,9 @@ _SMALL, _RATIO = GB // 4, 100
 
 
 def check_unpacked(archive: Path, size: int) -> None:
-    if size > _UNPACKED_BYTES or size > max(_SMALL, _RATIO * archive.stat().st_size):
+    if size <= _SMALL:
+        return
+    if size > _UNPACKED_BYTES or (archive.is_file() and size > _RATIO * archive.stat().st_size):
         raise ScanError(
             f"{archive} would unpack to {size / GB:.1f} GB, which is too much for its own size or"
             " for a scan. Check where it came from, or pass a smaller file."
