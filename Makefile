@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# With LOCKED=1, as in CI, every package has its version from the lock file.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(LOCKED),--constraint constraints.txt)
+# Tests of one file share their slow fixtures, so they stay in one process.
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test test-converters lint bench accuracy reproduce
+.PHONY: install demo test test-converters test-families lint lock bench accuracy reproduce
 
 install: .venv/core.stamp
 
@@ -24,7 +27,7 @@ demo: install
 	$(BIN)/bdscan check samples/backdoored.onnx --images samples/images.npz --artifacts build/demo; test $$? -eq 1
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest
+	$(PYTEST)
 
 # The official schema of SARIF 2.1.0, as an npm package carries it. Without it one test skips.
 build/sarif-schema.json:
@@ -40,6 +43,16 @@ build/%-env/stamp: scanner/bdscan/support/extras.py .venv/core.stamp
 test-converters: .venv/dev.stamp .venv/hub.stamp .venv/sklearn.stamp .venv/tensorflow.stamp build/jax-env/stamp build/paddle-env/stamp
 	$(BIN)/python -m pytest tests/models
 
+# The gradient rules on every family of torchvision and Keras, and the common ones of timm.
+test-families: .venv/dev.stamp .venv/hub.stamp .venv/tensorflow.stamp
+	BDSCAN_ALL_FAMILIES=1 $(BIN)/python -m pytest tests/gradient/test_families.py
+
+# Keeps the versions that still fit. `make lock UPGRADE=1` takes the newest.
+lock: | $(BIN)/python
+	$(PIP) uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --quiet --no-annotate \
+		--custom-compile-command "make lock" $(if $(UPGRADE),--upgrade) --output-file constraints.txt
+
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -48,6 +61,8 @@ lint: .venv/dev.stamp
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.device
+	$(BIN)/python -m benchmarks.rival
 
 # Hours on two cores. Every step resumes where it stopped.
 accuracy: .venv/bench.stamp

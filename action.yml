@@ -13,6 +13,9 @@ inputs:
   fail-on:
     description: inconclusive, backdoored or never
     default: ""
+  no-config:
+    description: true passes --no-config, to ignore a settings file in the workspace, which may have come with the model
+    default: ""
   extras:
     description: Extras to install, such as torch or hub,tensorflow
     default: ""
@@ -34,8 +37,11 @@ runs:
         PYTHON: ${{ steps.python.outputs.python-path }}
         EXTRAS: ${{ inputs.extras }}
       run: |
-        "$PYTHON" -m venv "$RUNNER_TEMP/bdscan"
-        "$RUNNER_TEMP/bdscan/bin/pip" install --quiet "$GITHUB_ACTION_PATH${EXTRAS:+[$EXTRAS]}"
+        "$PYTHON" -I -m venv "$RUNNER_TEMP/bdscan"
+        bin="$RUNNER_TEMP/bdscan/bin"
+        [ -d "$bin" ] || bin="$RUNNER_TEMP/bdscan/Scripts"
+        "$bin/pip" install --quiet --constraint "$GITHUB_ACTION_PATH/constraints.txt" \
+          "$GITHUB_ACTION_PATH${EXTRAS:+[$EXTRAS]}"
     - id: scan
       shell: bash
       # Inputs pass through variables, so that no file name can become a command.
@@ -44,12 +50,16 @@ runs:
         IMAGES: ${{ inputs.images }}
         PROFILE: ${{ inputs.profile }}
         FAIL_ON: ${{ inputs.fail-on }}
+        NO_CONFIG: ${{ inputs.no-config }}
       run: |
         bin="$RUNNER_TEMP/bdscan/bin"
+        [ -d "$bin" ] || bin="$RUNNER_TEMP/bdscan/Scripts"
+        case "$NO_CONFIG" in "" | false | False | 0 | no) NO_CONFIG="" ;; esac
         status=0
         "$bin/bdscan" check --images "$IMAGES" ${PROFILE:+--profile "$PROFILE"} \
-          ${FAIL_ON:+--fail-on "$FAIL_ON"} --output bdscan.json --output bdscan.sarif \
-          --output bdscan.html --output bdscan.md -- "$MODEL" || status=$?
+          ${FAIL_ON:+--fail-on "$FAIL_ON"} ${NO_CONFIG:+--no-config} \
+          --output bdscan.json --output bdscan.sarif --output bdscan.html --output bdscan.md \
+          -- "$MODEL" || status=$?
         cat bdscan.md >> "$GITHUB_STEP_SUMMARY"
         "$bin/python" -I -c 'import json; print("verdict=" + json.load(open("bdscan.json"))["verdict"])' >> "$GITHUB_OUTPUT"
         exit "$status"

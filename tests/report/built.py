@@ -116,12 +116,19 @@ def without_images():
     return report(gate, images=None, standing=None, detectors=[])
 
 
+def unconfirmed():
+    report = without_images()
+    suspect = changed(report.findings[0], nodes=[], p_value=0.02, strength="borderline")
+    return changed(report, findings=[suspect], p_value=0.02)
+
+
 BUILT = {
     "detailed": detailed,
     "borderline": lambda: report(finding(strength="borderline", p_value=0.03)),
     "accepted": lambda: report(finding(accepted=ACCEPTED)),
     "43 classes": lambda: report(finding(range(1, 40)), classes=43),
     "no images": without_images,
+    "unconfirmed": unconfirmed,
 }
 
 

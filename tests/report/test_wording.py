@@ -99,6 +99,13 @@ def test_a_scan_without_images_claims_no_measurement(form):
     assert "held-out" not in text and "tried" not in text and "p-value" not in text
 
 
+@pytest.mark.parametrize("form", [*FOR_PEOPLE, "cyclonedx"])
+def test_a_suspect_without_a_trigger_is_no_gate_and_asks_for_images(form):
+    text = said(form, built.unconfirmed())
+    assert "class 3 stands out" in text and "Scan again with --images" in text
+    assert "in the graph" not in text and "held-out" not in text
+
+
 def test_a_long_list_of_sources_is_folded():
     report = built.BUILT["43 classes"]()
     assert "34 further classes: 62% to 95%" in said("text", report)

@@ -44,6 +44,7 @@ def lines(audit: Audit) -> Iterator[Line]:
         p, q = messages.p_value(report.p_value, report.smallest_supported), report.q_value
         extrapolated = 0 < (report.p_value or 0) < report.smallest_supported
         shown = messages.below(bound) if q and bound and extrapolated else messages.p_value(q)
+        p, shown = ("not needed",) * 2 if messages.is_wired(report) else (p, shown)
         yield Line(report.model.path, report.verdict, p, shown, detail(report))
 
 

@@ -15,6 +15,8 @@ NEXT = {
     " it). If the same class comes up again, take it up with whoever trained the model.",
     "wired": "Do not deploy this model. Look at the nodes above in a viewer of ONNX graphs, and"
     " ask whoever made the file what they are for.",
+    "unconfirmed": "Scan again with --images, a few dozen clean images a class, to confirm this"
+    " and recover the trigger. Until then the model is unchecked.",
     "accepted": "Every finding has been accepted, and fails no pipeline until that expires. The"
     " model is unchanged: bdscan guard can flag images that carry a recovered trigger.",
     "clean": "This lowers the risk and does not remove it: triggers of other kinds can go unseen.",
@@ -56,8 +58,10 @@ def looks(finding: Finding) -> str:
 
 def claim(report: Report, finding: Finding) -> str:
     target, count = class_name(report, finding.target), len(finding.sources)
-    if count == 0:
+    if count == 0 and finding.nodes:
         return f"a branch hidden in the graph can send images to {target}"
+    if count == 0:
+        return f"{target} stands out as the target of a backdoor does"
     if count <= 2:
         sources = " and of ".join(class_name(report, source) for source in finding.sources)
     elif count + 1 == report.model.classes:
@@ -104,8 +108,12 @@ def part(of: ModelInfo | Alternative) -> str:
     return ", ".join(f"{kind} {name}" for kind, name in names.items() if name)
 
 
+def is_wired(report: Report) -> bool:
+    return any(finding.nodes for finding in report.findings)
+
+
 def _about_the_p_value(report: Report) -> Iterator[str]:
-    if any(finding.nodes for finding in report.findings):
+    if is_wired(report):
         tried = " and tried" if report.images else ""
         yield f"It is wired into the graph, where it was read{tried}. No statistics were needed."
     elif report.p_value is not None and report.settings:
@@ -129,9 +137,11 @@ def explanation(report: Report) -> Iterator[str]:
 
 
 def advice(finding: Finding) -> str:
+    if not (finding.trigger or finding.nodes):
+        return NEXT["unconfirmed"]
     if finding.strength == "borderline":
         return NEXT["borderline"]
-    return NEXT["wired" if finding.nodes and not finding.trigger else "backdoored"]
+    return NEXT["backdoored" if finding.trigger else "wired"]
 
 
 def next_step(report: Report) -> str | None:
