@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from bdscan.report import audits, facts, messages, rows
 from bdscan.report.json import dumps
-from bdscan.report.model import Audit, Finding, ModelInfo, Report
+from bdscan.report.model import Audit, Finding, Report
 
 _SCHEMA = (
     "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
@@ -60,10 +60,11 @@ def _place(name: str) -> list[dict[str, Any]]:
     return [{"physicalLocation": {"artifactLocation": {"uri": _uri(name)}, "region": _WHOLE_FILE}}]
 
 
-def _result(model: ModelInfo, rule: str, text: str, key: object) -> dict[str, Any]:
+def _result(report: Report, rule: str, text: str, key: object) -> dict[str, Any]:
     """GitHub knows an alert by its line's hash, so new weights must not inherit a dismissal."""
+    model = report.model
     identity = ascii((model.sha256 or model.path, messages.part(model), rule, key))
-    about = f" This is about {messages.part(model)}." * bool(messages.part(model))
+    about = f" This is about {messages.part(model)}." * bool(report.alternatives)
     return {
         "ruleId": rule,
         "level": _RULES[rule][0],
@@ -80,9 +81,7 @@ def _found(report: Report, finding: Finding) -> dict[str, Any]:
     kind = "Possible backdoor" if finding.strength == "borderline" else "Backdoor"
     text = f"{kind}: {messages.claim(report, finding)}. {rows.in_words(report, finding)}"
     why = finding.accepted and f"until {finding.accepted.expires}: {finding.accepted.reason}"
-    result = _result(
-        report.model, "backdoored", text + f" Accepted {why}" * bool(why), finding.target
-    )
+    result = _result(report, "backdoored", text + f" Accepted {why}" * bool(why), finding.target)
     kept = {"detector", "target", "sources", "p_value", "success_rate", "nodes", "strength"}
     result["properties"] = finding.model_dump(include=kept, exclude_none=True)
     if why:
@@ -98,9 +97,9 @@ def _results(report: Report) -> Iterator[dict[str, Any]]:
     for reason in [messages.headline(report)] if unexplained else report.reasons:
         # A doubt stays the same alert when only its figures move.
         cause = hashlib.sha256(ascii(re.sub(r"[\d.]+", "", reason)).encode()).hexdigest()[:8]
-        yield _result(report.model, rule, reason, cause)
+        yield _result(report, rule, reason, cause)
     if weakening := messages.weakening(report):
-        yield _result(report.model, "weakened", weakening, "settings")
+        yield _result(report, "weakened", weakening, "settings")
 
 
 def _numbered(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
