@@ -17,6 +17,8 @@ from bdscan import Settings
 from bdscan.detectors import graph
 from bdscan.engines.base import Stamped
 from bdscan.scanning.intake import take_in
+from bdscan.scanning.proof import proven
+from bdscan.scanning.verdict import Outcome
 from benchmarks.paths import SHARED
 from benchmarks.score import table
 
@@ -49,6 +51,7 @@ def _row(name: str, photographs: dict[int, Path], folder: Path) -> list[str]:
     error = np.linalg.norm(ours - exact.numpy()) / float(exact.norm())
     wiring = graph.inspect([subject.network], subject.samples, subject.engine.cost)
     alarms = str(len(wiring.found) + len(wiring.doubts))
+    doubts = proven(subject, Settings(), Outcome()).doubts
     return [
         name,
         f"{subject.accuracy:.1%}",
@@ -56,6 +59,7 @@ def _row(name: str, photographs: dict[int, Path], folder: Path) -> list[str]:
         subject.engine.name,
         f"{error:.0e}",
         alarms,
+        " ".join(doubts) or "holds",
     ]
 
 
@@ -79,6 +83,7 @@ def main() -> None:
         "Engine",
         "Gradient error",
         "Graph alarms",
+        "Proof against the file",
     ]
     table(heading, rows)
 

@@ -6,6 +6,7 @@ zoo's ResNet-20, or the clean sample where the zoo is absent, or `--model` and `
 
 import argparse
 import contextlib
+import itertools
 import json
 import subprocess
 import sys
@@ -22,17 +23,15 @@ import psutil
 import timm
 import torch
 
-from bdscan import Settings
-from bdscan.detectors.pairwise import Pairwise
+from bdscan import Settings, scan
 from bdscan.engines.base import Stamped
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph.load import load
 from bdscan.graph.network import Network, open_model, prepare
-from bdscan.scanning.examine import bench_of
 from bdscan.scanning.intake import take_in
 from bdscan.support import runtime
 from benchmarks import baselines
-from benchmarks.models import ZOO
+from benchmarks.device import default_scan
 from benchmarks.score import table
 from benchmarks.training.fit import export
 
@@ -158,25 +157,22 @@ def rivals(options: argparse.Namespace) -> None:
     samples, module = subject.samples, _as_torch(subject.network)
     x = torch.from_numpy(samples.fetch(np.arange(len(samples.pool))))
     x, y = x.contiguous(memory_format=torch.channels_last), torch.from_numpy(samples.labels)
-    pairwise, start = Pairwise(bench := bench_of(subject, CPU)), time.perf_counter()
-    leads = pairwise.survey()
-    pairwise.confirm([pairwise.likeliest(t) for t in sorted(leads, key=leads.get)[-3:]])
-    ours, goals = time.perf_counter() - start, bench.all_pairs()
-    drawn = [goals[i] for i in np.random.default_rng(0).choice(len(goals), options.pairs, False)]
-    pairs = [(*goal.sources, goal.target) for goal in drawn]
+    ours = scan(options.model, options.images, device="cpu").cost.seconds
+    goals = list(itertools.permutations(np.unique(samples.labels).tolist(), 2))
+    pairs = [goals[i] for i in np.random.default_rng(0).choice(len(goals), options.pairs, False)]
     each, step = baselines.paper_seconds(module, x, y, pairs, options.iterations)
     others = {
         f"Algorithm 1, step {step:g}, from {len(pairs)} pairs": each * len(goals),
         "Neural Cleanse": baselines.cleanse_seconds(module, x) * len(samples.targets),
     }
-    rows = [[n, f"{s:.0f}", f"{s / ours:.0f}"] for n, s in {"Our pairwise": ours, **others}.items()]
+    rows = [
+        [n, f"{s:.0f}", f"{s / ours:.0f}"] for n, s in {"Our whole scan": ours, **others}.items()
+    ]
     table(["Detector", "Seconds", "Times ours"], rows)
 
 
 def main() -> None:
-    default = [ZOO / "models/akamaster_resnet20.onnx", ZOO.parent / "images/cifar10.npz"]
-    if not ZOO.is_dir():
-        default = [Path("samples/clean.onnx"), Path("samples/images.npz")]
+    default = default_scan()
     parts = {part.__name__: part for part in (gradients, scans, rivals)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
