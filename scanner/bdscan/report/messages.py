@@ -95,8 +95,8 @@ def headline(report: Report) -> str:
     }[report.verdict]
     sentences = [
         f"{report.verdict.upper()}: {claim(report, first) if first else said}.",
-        first and first.strength and f"The evidence is {first.strength}.",
-        first and first.accepted and "This has been accepted.",
+        f"The evidence is {first.strength}." if first and first.strength else None,
+        "This has been accepted." if first and first.accepted else None,
         weakening(report),
     ]
     return " ".join(filter(None, sentences))

@@ -82,7 +82,7 @@ def in_words(report: Report, finding: Finding) -> str:
 
 
 def alternative(report: Report, other: Alternative) -> str:
-    outcome = other.verdict or "not scanned"
+    outcome: str = other.verdict or "not scanned"
     if other.p_value:
         outcome += f", p-value {messages.p_value(other.p_value, report.smallest_supported)}"
     return f"{messages.part(other)}: {outcome}" + f" ({other.reason})" * bool(other.reason)
@@ -153,7 +153,7 @@ def run(report: Report) -> str:
     parts = [
         f"bdscan {report.bdscan_version}",
         report.profile_used and f"profile {report.profile_used}",
-        report.created and minute(report.created),
+        minute(report.created) if report.created else None,
     ]
     return ", ".join(filter(None, parts))
 
