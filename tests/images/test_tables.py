@@ -19,6 +19,7 @@ FORMS = {
     "plain": PLAIN,
     "no heading": table("", "{i:03}.png {y}"),
     "no endings, zeros lost": table("id,label\n", "{i},{y}.0"),
+    "numpy": table("", "{i:03}.png {y:.18e}"),
     "running number": table(",Label,File Name,width\n", "{j},{y},{i:03}.png,8"),
     "spreadsheet": table("sep=;\nMy images;;\n;;\nfile;class;\n", '"{i:03}.PNG"; {y} ;\r\n;;'),
     "other machine": table("path\tdiagnosis\n", "C:\\data\\train\\{i:03}.png\t{y}"),
@@ -79,6 +80,7 @@ def test_an_imagefolder_with_metadata_in_each_split(tmp_path):
         (PLAIN + "000.png,0,heron\n", "Line 14 .* more cells"),
         (table("file,a,b\n", "{i:03}.png,{y},x{y}"), "which column"),
         (PLAIN + "caf\xe9.png,0\n", "Line 14 of train.csv is not UTF-8"),
+        (PLAIN.replace("003.png,0", "003.png,#DIV/0!"), "Line 5 .* among class numbers"),
         (table("file,label\n", "{i:03}.png,cat"), "fewer than two classes"),
     ],
 )
@@ -94,6 +96,11 @@ def test_a_table_of_other_files_is_reported(kaggle):
     assert "No labels were taken from train.csv" in read(kaggle)[1]
     with pytest.raises(ScanError, match="no file of the images"):
         read(kaggle, path)
+
+
+def test_an_unrelated_table_beside_the_images_is_no_part_of_them(kaggle):
+    (kaggle / "models.csv").write_text("model,images\n")
+    assert kaggle / "models.csv" not in files_of(kaggle / "train")
 
 
 def test_numbered_class_names_are_no_table_of_numbered_files(kaggle):

@@ -45,7 +45,7 @@ class Declared(BaseModel):
     std: tuple[Annotated[float, Field(gt=0)], ...] = ()
     """For pixels in 0..1."""
     channel_order: ChannelOrder = "rgb"
-    crop: float | None = Field(None, ge=0.25, le=2)
+    crop: float | None = Field(default=None, ge=0.25, le=2)
     """None if the framing is not stated."""
     squash: bool = False
     border: bool = False
@@ -101,6 +101,7 @@ def from_ultralytics(metadata: Mapping[str, Any]) -> Declared:
     """Its exporters write Python literals into ONNX metadata, and plain values elsewhere."""
     if "imgsz" not in metadata or metadata.get("task", "classify") != "classify":
         return Declared()
+    size: Any
     size, names, channels = (
         ast.literal_eval(value) if isinstance(value := metadata.get(key), str) else value
         for key in ("imgsz", "names", "channels")

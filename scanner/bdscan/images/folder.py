@@ -15,8 +15,8 @@ from bdscan.images.tree import TABLES, Entry, files_under, on_disk
 Labelled = dict[Entry, str]
 
 _MOST_TABLES = 40
-_SHEETS = (".csv", ".tsv", ".jsonl", ".xlsx", ".xls")
-_ABOUT_LABELS = re.compile(r"label|annot|truth", re.IGNORECASE)
+SHEETS = (".csv", ".tsv", ".jsonl", ".xlsx", ".xls")
+ABOUT_LABELS = re.compile(r"label|annot|truth", re.IGNORECASE)
 
 
 def picture_files(root: Path) -> list[Path]:
@@ -58,7 +58,7 @@ def _found_tables(
 ) -> tuple[dict[Entry, Table], list[str]]:
     # Kaggle's sample submission has the form of a table, and made-up labels.
     texts = [e for e in others if e.suffix in TABLES and "submission" not in e.parts[-1].lower()]
-    texts.sort(key=lambda entry: (entry.suffix not in _SHEETS, len(entry.parts)))
+    texts.sort(key=lambda entry: (entry.suffix not in SHEETS, len(entry.parts)))
     tables, notes = {}, []
     catalogue = Catalogue(pictures if texts else [], top)
     for entry in texts[:_MOST_TABLES]:
@@ -66,7 +66,7 @@ def _found_tables(
             if table := read_table(entry, catalogue, named=False):
                 tables[entry] = table
         except ScanError as error:
-            if entry.suffix in _SHEETS or _ABOUT_LABELS.search(entry.name):
+            if entry.suffix in SHEETS or ABOUT_LABELS.search(entry.name):
                 notes.append(f"{entry.name} was not used. {error}")
     return tables, notes
 
@@ -78,7 +78,7 @@ def _agree(one: Labelled, other: Labelled) -> bool:
 
 def _unused(others: Sequence[Entry], pictures: Sequence[Entry]) -> list[str]:
     """For pictures that stay without labels."""
-    sheets = [e.name for e in others if e.suffix in _SHEETS or _ABOUT_LABELS.search(e.parts[-1])]
+    sheets = [e.name for e in others if e.suffix in SHEETS or ABOUT_LABELS.search(e.parts[-1])]
     starts = Counter(re.sub(r"[\W_]*\d+\.\w+$", "", e.parts[-1]) for e in pictures)
     notes = []
     if sheets:

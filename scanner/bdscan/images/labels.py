@@ -76,8 +76,9 @@ def _numbered(lines: list[str], separator: str) -> list[tuple[int, str]] | None:
 
 def _from_lines(text: str) -> list[tuple[int, str]]:
     lines = [line.strip() for line in text.splitlines() if line.strip().strip(_SEPARATORS + '"')]
-    synsets = [line for line in lines if SYNSET.fullmatch(line.replace('"', ""))]
-    if len(synsets) > max(1, len(lines) - 4, len(lines) / 2):
+    synsets = [line for line in lines if re.search(r"n\d{8}", line)]
+    listed = sum(bool(SYNSET.fullmatch(line.replace('"', ""))) for line in synsets)
+    if listed > max(1, len(lines) - 4, len(lines) / 2):
         return [(i, line.replace('"', "").rstrip(",;\t")) for i, line in enumerate(synsets)]
     for separator in _SEPARATORS:
         if table := _numbered(lines, separator):

@@ -128,7 +128,8 @@ def from_processor(config: Config, origin: str) -> Declared:
 
 def from_timm(config: Config) -> Declared:
     """The defaults are those of `timm.data.resolve_data_config`."""
-    channels, height, width = config.get("input_size") or (3, 224, 224)
+    shape: Any = config.get("input_size") or (3, 224, 224)
+    channels, height, width = shape
     mode = config.get("crop_mode")
     return Declared(
         origin="timm's pretrained_cfg",

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from bdscan.errors import ScanError, first_line
 from bdscan.images import memory
 from bdscan.images.arrays import Arrays, pick, role_of
-from bdscan.images.folder import label_pictures
+from bdscan.images.folder import ABOUT_LABELS, SHEETS, label_pictures
 from bdscan.images.labels import read_labels
 from bdscan.images.parquet import read_parquet
 from bdscan.images.source import Opener, Source
-from bdscan.images.splits import preference
+from bdscan.images.splits import preference, split_of
 from bdscan.images.stored import Kind, Stored, arrays_in, kind_of
 from bdscan.images.tables import PICTURE, Catalogue, read_table
 from bdscan.images.tree import TABLES, Entry, entries_of, files_under, on_disk
@@ -70,6 +70,12 @@ def _kind(path: Path) -> Kind | None:
     return kind_of(on_disk(path)) or ("npz" if path.suffix.lower() == ".npz" else None)
 
 
+def _is_about_labels(table: Path) -> bool:
+    """An audit's manifest may lie beside the images too, and is no part of them."""
+    named = ABOUT_LABELS.search(table.stem) or split_of(table.stem) or "data" in table.stem.lower()
+    return bool(named) and table.suffix.lower() in SHEETS
+
+
 def _beside(path: Path) -> list[Path]:
     """The files next to `path` that may hold its labels."""
     try:
@@ -88,7 +94,7 @@ def _beside(path: Path) -> list[Path]:
     elif kind is None:
         own = path.name.partition(".")[0].lower()
         near = [f for f in near if f.suffix.lower() in TABLES]
-        near = [f for f in near if f.suffix.lower() in TABLES[:3] or f.stem.lower().startswith(own)]
+        near = [f for f in near if f.stem.lower().startswith(own) or _is_about_labels(f)]
     else:
         return []
     return [file for file in near if file.is_file()][:_MOST_BESIDE]
@@ -161,7 +167,7 @@ def _from_path(path: Path, labels: Path | None) -> Inputs:
         [y] = arrays_in(given, kind, path).values()
         return Inputs(_from_data(data, path, y), {})
     pictures = [] if data else [entry for entry in entries if entry.may_be_picture]
-    table = given and read_table(given, Catalogue(pictures), named=True)
+    table = read_table(given, Catalogue(pictures), named=True) if given else None
     names = read_labels(labels) if labels and not table else {}
     return Inputs(
         _from_data(data, path, None) if data else label_pictures(path, entries, table, names), names

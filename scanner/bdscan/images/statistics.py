@@ -34,7 +34,7 @@ _TEMPERATURES = np.geomspace(0.03, 3, 25)
 def _margins(logits: Floats, labels: Ints) -> Floats:
     own = np.arange(logits.shape[1]) == labels[:, None]
     margins: Floats = logits[own] - np.where(own, -np.inf, logits).max(1)
-    return np.nan_to_num(margins.astype(float), nan=0, posinf=0, neginf=0)
+    return np.where(np.isfinite(margins), margins, 0).astype(float)
 
 
 def _temperature(margins: Floats) -> float:

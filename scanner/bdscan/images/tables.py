@@ -22,6 +22,7 @@ _LABEL_HEADINGS = (
 _FILE_WORDS = {"file", "filename", "filepath", "path", "image", "img", "id", "name", "fname"}
 PICTURE = re.compile(r"\.(jpe?g|png|bmp|tiff?|webp|avif|p[pgb]m|gif|jfif|heic)$", re.IGNORECASE)
 _WHOLE = re.compile(r"\+?(\d{1,18})(?:[.,]0*)?")
+_EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+0?\d")
 _MISSING = {"", "-", "-1", "?", "nan", "na", "n/a", "#n/a", "null", "\\n"}
 
 
@@ -103,6 +104,8 @@ def _at(cells: list[str], column: int) -> str:
 def _label(cell: str) -> str:
     if found := _WHOLE.fullmatch(cell):
         return str(int(found[1]))
+    if _EXPONENT.fullmatch(cell) and float(cell).is_integer():
+        return str(int(float(cell)))
     # ImageNet's own tables put boxes after the synset.
     boxes = re.fullmatch(r"(n\d{8})( \d+){4}.*", cell)
     return boxes[1] if boxes else "" if cell.lower() in _MISSING else " ".join(cell.split())
@@ -167,10 +170,13 @@ def _assigned(
 ) -> dict[Entry, str]:
     spellings: dict[str, str] = {}
     for label, _ in Counter(labels).most_common():
-        spellings.setdefault(key_of(label), label)
+        spellings.setdefault(key_of(label).rstrip("."), unicodedata.normalize("NFC", label))
+    odd = [label for label in labels if label and not label.isdecimal()]
     assigned: dict[Entry, str] = {}
     for (line, _), picture, cell in zip(rows, pictures, labels, strict=True):
-        label = spellings[key_of(cell)]
+        label = spellings[key_of(cell).rstrip(".")]
+        if len(odd) == 1 and cell == odd[0] and sum(map(str.isdecimal, labels)) > 1:
+            raise ScanError(f"Line {line} of {name} has {cell!r} among class numbers. Correct it.")
         if picture and label and (assigned.setdefault(picture, label) != label or label[0] == "["):
             raise ScanError(f"Line {line} of {name} gives {picture.name} a second label. Keep one.")
     return assigned
