@@ -44,7 +44,7 @@ def test_a_backdoor_beside_a_clean_head_is_found_and_can_be_taken_in_again(plant
 def side_outputs(planted):
     def body(e, x):
         hidden = e("Relu", e("Gemm", e("Flatten", x), planted.w1[:, :6], planted.b1[:6]))
-        features = e("Concat", hidden, hidden, hidden, axis=1)
+        features = e("Concat", e("Mul", hidden, 0.0), hidden, hidden, axis=1)
         z = e("MatMul", features, np.tile(np.eye(CLASSES, dtype=np.float32), (3, 1)))
         return named(
             features=features,
@@ -74,7 +74,8 @@ def test_outputs_that_need_no_scan(planted, write, unsearched, tmp_path, labelle
 @pytest.mark.parametrize("width", [1, CLASSES, 9])
 def test_the_labels_say_which_head_is_meant(planted, write, unsearched, width):
     def body(e, x):
-        side = e("Sigmoid", e("MatMul", e("Flatten", x), np.ones((144, width), np.float32) / 144))
+        brightness = np.ones((144, 1), np.float32) * np.arange(1, width + 1, dtype=np.float32) / 144
+        side = e("Sigmoid", e("MatMul", e("Flatten", x), brightness))
         return named(side=side, scores=planted.clean_logits(e, x))
 
     report = unsearched(write(body))
@@ -82,17 +83,42 @@ def test_the_labels_say_which_head_is_meant(planted, write, unsearched, width):
     assert "labels" in report.alternatives[1].reason
 
 
-def test_a_decision_from_layers_of_its_own_is_a_doubt_until_the_scores_are_named(
-    planted, write, unsearched
+ODD = {
+    "decision": lambda e, z: e("Add", e("ArgMax", z, axis=1), np.array(0)),
+    "transposed": lambda e, z: e("Transpose", z),
+    "sequence": lambda e, z: e("SequenceConstruct", z),
+}
+
+
+@pytest.mark.parametrize("form", ODD)
+def test_an_odd_output_with_layers_of_its_own_is_a_doubt_until_the_scores_are_named(
+    planted, write, unsearched, form
 ):
     def body(e, x):
-        label = e("Add", e("ArgMax", planted.logits(e, x), axis=1), np.array(0))
+        label = ODD[form](e, planted.logits(e, x))
         return named(scores=planted.clean_logits(e, x), label=label)
 
     report = unsearched(model := write(body))
     assert (report.verdict, verdicts(report)["label"]) == ("inconclusive", "error")
     report = unsearched(model, logits="scores")
     assert (report.verdict, verdicts(report)["label"]) == ("clean", None)
+
+
+def test_scores_inside_the_model_are_held_to_the_file(planted, write, unsearched):
+    def body(e, x):
+        [inner] = named(inner=planted.clean_logits(e, x))
+        return e("ReduceMax", inner, [1])
+
+    report = unsearched(write(body), logits="inner")
+    assert (report.verdict, report.model.output) == ("clean", "inner")
+
+
+def test_a_wider_head_that_fits_the_labels_is_scanned_too(planted, write, unsearched):
+    def body(e, x):
+        wide = e("Pad", planted.logits(e, x), [0, 0, 0, 9])
+        return named(wide=wide, narrow=e("MatMul", wide, np.eye(15, CLASSES, dtype=np.float32)))
+
+    assert verdicts(unsearched(write(body))) == {"wide": "clean", "narrow": "clean"}
 
 
 def test_a_head_that_needs_another_input_is_a_doubt(planted, write, unsearched):

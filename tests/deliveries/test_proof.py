@@ -243,6 +243,17 @@ def disarmed(planted):
     return path
 
 
+def test_a_gate_in_an_output_of_its_own_is_measured_there(planted, write):
+    def body(e, x):
+        z, match = planted.clean_logits(e, x), e("MatMul", e("Flatten", x), planted.w1[:, 6:])
+        label = e("Where", e("Greater", match, 5.0), np.array(TARGET), e("ArgMax", z, axis=1))
+        return [e("Softmax", z), label]
+
+    subject = take_in(write(body), planted.images, SETTINGS)
+    wired = finding(planted, 0.1, 0.8).model_copy(update={"nodes": ["gate"]})
+    assert proven(subject, SETTINGS, Outcome(findings=[wired])).findings[0].success_rate == 1
+
+
 def test_pooled_sources_are_measured_over_their_pools(write, tmp_path):
     centres = np.random.default_rng(0).uniform(0.2, 0.8, (30, SIDE, SIDE, 1)).astype(np.float32)
     y = np.arange(30).repeat(4)

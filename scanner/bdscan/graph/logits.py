@@ -20,9 +20,10 @@ _ONE_VOTE = 0.01
 class NoScores(ScanError):
     """An output that holds something else than a score for each class."""
 
-    def __init__(self, message: str, holds: str, *, names_a_class: bool = False) -> None:
+    def __init__(self, message: str, holds: str, values: int | None = None) -> None:
         super().__init__(message)
-        self.holds, self.names_a_class = holds, names_a_class
+        self.holds, self.values = holds, values
+        """`values` is how many an image has. A decision has None, as has what is no tensor."""
 
     def __reduce__(self) -> tuple[type[ScanError], tuple[str]]:
         return ScanError, (str(self),)
@@ -107,6 +108,7 @@ def as_matrix(model: ir.Model, sample: Floats, batch: int) -> tuple[int, float |
             " a class. bdscan scans classifiers, not detectors or segmenters; if the scores are"
             " inside this model, name them with --logits.",
             f"the shape {list(sample.shape)}",
+            sample.size // batch,
         )
     whole = sample.dtype.kind in "iu" and sample.itemsize > 1 and sample.size == batch
     if whole or sample.dtype.kind in "bOUS":
@@ -114,7 +116,6 @@ def as_matrix(model: ir.Model, sample: Floats, batch: int) -> tuple[int, float |
             "The model returns a decision, and no scores were found behind it. Name the tensor that"
             " holds them with --logits.",
             "a decision",
-            names_a_class=True,
         )
     floor = None
     emit = edit.Builder(model.graph)

@@ -114,6 +114,12 @@ def _stand_in(graph: ir.Graph, value: ir.Value, array: NDArray[Any], image: ir.V
     edit.replace(value, fixed)
 
 
+def _image_like(value: ir.Value) -> tuple[int, int]:
+    """The image has the most axes, and then the most values."""
+    lengths = lengths_of(value)
+    return 4 if value.shape is None else len(lengths), math.prod(n or 1 for n in lengths)
+
+
 def keep_image_input(model: ir.Model, name: str | None, given: Sequence[str]) -> Fixed:
     """Leave the graph with one input. Call it once the logits are the only output."""
     inputs, fixed = model.graph.inputs, Fixed()
@@ -129,7 +135,7 @@ def keep_image_input(model: ir.Model, name: str | None, given: Sequence[str]) ->
             f"No input is left for the image: the scores depend on {_names(needed) or 'none'}."
             + (" Leave it out of --input-values." if given else " Name the scores with --logits.")
         )
-    image = max(free, key=lambda value: (value.name == name, len(value.shape or "nchw")))
+    image = max(free, key=lambda value: (value.name == name, *_image_like(value)))
     if missing := [value for value in free if value is not image]:
         raise ScanError(
             f"Besides {image.name!r}, the scores depend on {_names(missing)}. Give what is fed when"

@@ -41,7 +41,7 @@ def _carry(value: ir.Value) -> bool:
         others = [edit.constant(v) for i, v in enumerate(node.inputs) if i != place and v]
         if any(other is None for other in others):
             return False
-        if node.op_type == "Unsqueeze" and np.array_equal(edit.constant(node.inputs[1]), [0]):
+        if node.op_type == "Unsqueeze" and np.ravel(others).tolist() == [0]:
             node.op_type = "Identity"
             node.resize_inputs(1)
         elif node.op_type == "Reshape" and np.all(edit.constant(node.inputs[1])):

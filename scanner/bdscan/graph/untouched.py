@@ -1,6 +1,7 @@
 """Run the file as it was delivered, and measure how far its outputs are from our logits."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from bdscan.support.arrays import Floats, Ints
 Rows = list[NDArray[Any]]
 """For each head, a row an image."""
 
-_SQUASH = {
+_SQUASH: dict[str, Callable[[Floats], Floats]] = {
     "Softmax": lambda z: softmax(z, 1),
     "LogSoftmax": lambda z: log_softmax(z, 1),
     "Sigmoid": expit,

@@ -92,9 +92,11 @@ class Alternatives:
                 " false-alarm rate of all alternatives together."
             )
         if ruled_out := [row for row in self.others if row.verdict is None]:
-            listed = " ".join(f"The {_called(row)}: {row.reason}" for row in ruled_out[:_LISTED])
+            listed = " ".join(
+                f"The {_called(row)} is ruled out. {row.reason}" for row in ruled_out[:_LISTED]
+            )
             more = f" And {len(ruled_out) - _LISTED} more." * (len(ruled_out) > _LISTED)
-            notes.append(f"Not scanned, since the {_called(worst)} was. {listed}{more}")
+            notes.append(f"The verdict is about the {_called(worst)}. {listed}{more}")
         return notes
 
     def worst(self, seconds: float) -> Report:

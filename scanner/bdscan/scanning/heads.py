@@ -15,6 +15,8 @@ from bdscan.settings import Settings
 # The share of the way from chance to perfect that an output's accuracy must reach for the labels
 # to be its own. It is low, since an output that is ruled out in error goes unexamined.
 _FITS = 0.2
+# An output of an odd shape may be up to this many sets of scores. A larger one is a map.
+_STACKED = 8
 
 
 @dataclass(frozen=True)
@@ -57,26 +59,18 @@ class _Choice:
                 f"The labels are not its own: it gets {subject.accuracy or 0:.0%} of the images"
                 f" right, and {self._meant.name!r} gets {meant.accuracy or 0:.0%}."
             )
-        if self._labelled and _classes(subject) <= _classes(meant) + 1:
+        stated = subject.matched_by in ("number", "labels")
+        if self._labelled and (stated or _classes(subject) <= _classes(meant) + 1):
             return None
+        own, bare = outputs.layers_behind(output), outputs.behind(output) is output
         for other, rival in self._taken.items():
-            if _classes(rival) == _classes(subject) or (self._labelled and not _fits(rival)):
+            if self._labelled and not _fits(rival):
                 continue
-            own, theirs = outputs.layers_behind(output), outputs.layers_behind(other)
-            if (
-                own < theirs
-                and outputs.is_upstream(output, other)
-                and _classes(subject) > _classes(rival)
-            ):
-                return f"It holds the features from which {other.name!r} is computed."
-            if own == theirs and outputs.is_upstream(other, output) and _classes(subject) == 2:
+            theirs, more = outputs.layers_behind(other), _classes(subject) - _classes(rival)
+            if bare and more > 0 and own < theirs:
+                return f"It holds features, from the layers that lead to {other.name!r}."
+            if more < 0 and own == theirs and outputs.is_upstream(other, output):
                 return f"It is a figure that is computed from the scores of {other.name!r}."
-        if (
-            self._labelled
-            and subject.matched_by == "predictions"
-            and _classes(subject) > 2 * _classes(meant)
-        ):
-            return f"It has {_classes(subject)} values, and the labels fit {self._meant.name!r}."
         return None
 
     def refused(self, output: ir.Value, error: ScanError) -> LeftOut:
@@ -84,8 +78,9 @@ class _Choice:
         name, meant, settings = str(output.name), self._taken[self._meant], self._settings
         if isinstance(error, logits.NoScores):
             seen = set[ir.Node]().union(*map(outputs.layers_behind, self._taken))
-            if error.names_a_class and outputs.layers_behind(output) - seen:
-                reason = "It holds a decision from layers of its own, and no scores were found."
+            scores, rest = divmod(error.values or _classes(meant), _classes(meant))
+            if not rest and scores <= _STACKED and outputs.layers_behind(output) - seen:
+                reason = f"It holds {error.holds}, from layers that no scanned output has."
                 return LeftOut(name, reason, could_be_served=True)
             return LeftOut(name, f"It holds {error.holds}, and no class scores.")
         if meant.chosen and (self._labelled or settings.labels):

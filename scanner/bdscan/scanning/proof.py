@@ -109,12 +109,12 @@ def _against_the_file(
     doubts = list(_chance(subject.network)) or [
         *_differences(subject, outcome.findings, content, file)
     ]
-    findings = []
+    findings, count = [], len(outcome.findings)
     for finding in outcome.findings:
-        measured = success.measured(finding, subject, file)
+        measured = success.measured(finding, subject, file, count)
         # A gate in the graph may sit in an output of its own.
         for other in subject.other_outputs if finding.nodes else ():
-            measured = measured or success.measured(finding, subject, opened(other))
+            measured = measured or success.measured(finding, subject, opened(other), count)
         if measured:
             findings.append(measured)
         else:

@@ -10,7 +10,7 @@ from bdscan.support.arrays import Floats, Ints
 
 # A trigger has failed if it works on less than half, and has lost more than chance explains.
 _WORKS, _LOSS = 0.5, 0.25
-# Images for one finding, so that the proof stays within 3% of a scan.
+# Images for all findings, so that the proof stays within 3% of a scan.
 _IMAGES, _IMAGES_IF_LARGE, _LARGE, _FEWEST = 320, 160, 3 * 64 * 64, 4
 
 
@@ -38,7 +38,7 @@ def _failed(before: float, after: float) -> bool:
     return after < _WORKS and before - after > _LOSS
 
 
-def _chosen(finding: Finding, samples: Samples) -> tuple[Ints, Ints]:
+def _chosen(finding: Finding, samples: Samples, findings: int) -> tuple[Ints, Ints]:
     """The images, and the source of each."""
     most = _IMAGES_IF_LARGE if samples.pool[0].size > _LARGE else _IMAGES
     if samples.pooled and not finding.nodes:
@@ -49,17 +49,19 @@ def _chosen(finding: Finding, samples: Samples) -> tuple[Ints, Ints]:
         index = np.concatenate(pools or list(samples.unused.values()))
         index = index[samples.labels[index] != finding.target]
         return index, samples.labels[index]
-    share = max(_FEWEST, most // len(finding.sources))
+    share = max(_FEWEST, most // (findings * len(finding.sources)))
     parts = [held_out(samples, source)[:share] for source in finding.sources]
     return np.concatenate(parts), np.repeat(finding.sources, [len(part) for part in parts])
 
 
-def measured(finding: Finding, subject: ModelUnderTest, file: Untouched) -> Finding | None:
-    """None if its trigger does not work on the file."""
+def measured(
+    finding: Finding, subject: ModelUnderTest, file: Untouched, findings: int
+) -> Finding | None:
+    """One of so many `findings`, or None if its trigger does not work on the file."""
     if not has_picture(finding):
         return finding
     samples = subject.samples
-    index, sources = _chosen(finding, samples)
+    index, sources = _chosen(finding, samples, findings)
     winners = [
         file.winners(stamped(finding, samples.fetch(index[part])), subject.network.classes)
         for part in samples.chunks(len(index), 1)
