@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import onnx_ir as ir
 import pytest
+from PIL import Image
 
 import bdscan
 from bdscan.models.delivery import Delivery, NotScanned
@@ -164,6 +165,15 @@ def test_what_was_not_scanned(planted, unsearched, monkeypatch, doubts, served, 
     assert "b.pkl" in " ".join(report.reasons + report.notes)
 
 
+def test_images_in_memory_serve_every_alternative(planted, write, unsearched):
+    def body(e, x):
+        return named(a=planted.clean_logits(e, x), b=planted.logits(e, x))
+
+    for images in (planted.x, [Image.fromarray(x) for x in planted.x]):
+        report = unsearched(write(body), (images, planted.y))
+        assert (report.accuracy, verdicts(report)) == (1, {"a": "clean", "b": "clean"})
+
+
 def test_a_time_limit_is_shared_and_leaves_nothing_clean(planted, write):
     def body(e, x):
         return named(a=planted.clean_logits(e, x), b=planted.clean_logits(e, x))
@@ -173,7 +183,17 @@ def test_a_time_limit_is_shared_and_leaves_nothing_clean(planted, write):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"model": None}, {"model": 3}, {"settings": {"seed": 1}}, {"progress": "yes"}, {"colour": 1}],
+    [
+        {"model": None},
+        {"model": 3},
+        {"images": 3},
+        {"images": []},
+        {"images": ["a", None]},
+        {"images": np.zeros(3)},
+        {"settings": {"seed": 1}},
+        {"progress": "yes"},
+        {"colour": 1},
+    ],
     ids=str,
 )
 def test_bad_arguments_raise_a_scan_error(planted, arguments):

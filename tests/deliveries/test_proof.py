@@ -69,7 +69,8 @@ DIFFERENCES = {
 
 @pytest.mark.parametrize("cause", DIFFERENCES)
 def test_a_difference_is_never_clean_and_its_cause_is_named(planted, write, unsearched, cause):
-    report = unsearched(write(lambda e, x: DIFFERENCES[cause](e, planted.clean_logits(e, x))))
+    model = write(lambda e, x: DIFFERENCES[cause](e, planted.clean_logits(e, x)))
+    report = unsearched(model, engine="onnxruntime")
     assert report.verdict == "inconclusive"
     assert cause in report.reasons[0]
 

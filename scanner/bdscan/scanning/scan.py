@@ -1,16 +1,13 @@
 """`bdscan.scan`."""
 
-import os
 import time
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bdscan.errors import ScanError
-from bdscan.images.npz import read_tokens
-from bdscan.images.read import read_images
+from bdscan.images.read import Images, open_inputs
 from bdscan.models.delivery import Resolved
 from bdscan.models.resolve import resolve_all
 from bdscan.report.model import Report
@@ -21,14 +18,7 @@ from bdscan.scanning.examine import outcome_of
 from bdscan.scanning.intake import take_in
 from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.proof import proven
-from bdscan.scanning.shapes import likely_side
 from bdscan.settings import Settings, parse_settings
-
-Images = str | os.PathLike[str]
-
-
-def _side_of(images: Images) -> int | None:
-    return None if read_tokens(Path(images)) else likely_side(read_images(Path(images)))
 
 
 def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -44,8 +34,9 @@ class _Scan:
     """All alternatives share one time limit, one bar of progress and one alpha."""
 
     def __init__(self, images: Images, settings: Settings, progress: Progress | None) -> None:
-        self._images, self._settings, self._progress = images, settings, progress
         self._start, self._found = time.monotonic(), Alternatives()
+        self._images = open_inputs(images, settings.labels)
+        self._settings, self._progress = settings, progress
         self._done, self._part = 0.0, 0.0
 
     @property
@@ -66,7 +57,7 @@ class _Scan:
         def taken_in(output: str) -> ModelUnderTest:
             clocks[output] = self._clock()
             named = self._settings.model_copy(update={"logits": output})
-            return take_in(resolved, Path(self._images), named, clocks[output])
+            return take_in(resolved, self._images, named, clocks[output])
 
         try:
             subjects, left = heads.choose(resolved.model, self._settings, taken_in)
@@ -93,13 +84,13 @@ class _Scan:
             else:
                 with clock.unlimited():
                     outcome = proven(subject, settings, outcome)
-                images = str(self._images)
+                images = self._images.name
                 report = reporting.full(subject, output, images, self._settings, outcome, clock)
             self._found.add(report, tests)
             self._done += self._part
 
     def run(self, model: object) -> Report:
-        delivery = resolve_all(model, self._settings, _side_of(self._images))
+        delivery = resolve_all(model, self._settings, self._images.likely_side)
         errors = []
         for resolved in delivery.models:
             try:
