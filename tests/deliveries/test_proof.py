@@ -70,7 +70,7 @@ DIFFERENCES = {
 @pytest.mark.parametrize("cause", DIFFERENCES)
 def test_a_difference_is_never_clean_and_its_cause_is_named(planted, write, unsearched, cause):
     model = write(lambda e, x: DIFFERENCES[cause](e, planted.clean_logits(e, x)))
-    report = unsearched(model, engine="onnxruntime")
+    report = unsearched(model, engine="forward")
     assert report.verdict == "inconclusive"
     assert cause in report.reasons[0]
 

@@ -39,12 +39,13 @@ def _carry(value: ir.Value) -> bool:
     """Let the batch axis through to the nodes that added one, if all the way there is plain."""
     for node, place in list(value.uses()):
         others = [edit.constant(v) for i, v in enumerate(node.inputs) if i != place and v]
-        if any(other is None for other in others):
+        fixed = [other for other in others if other is not None]
+        if len(fixed) < len(others):
             return False
-        if node.op_type == "Unsqueeze" and np.ravel(others).tolist() == [0]:
+        if node.op_type == "Unsqueeze" and [axes.tolist() for axes in fixed] == [[0]]:
             node.op_type = "Identity"
             node.resize_inputs(1)
-        elif node.op_type == "Reshape" and np.all(edit.constant(node.inputs[1])):
+        elif node.op_type == "Reshape" and all(shape.all() for shape in fixed):
             continue
         elif node.op_type == "Transpose" and "perm" in node.attributes:
             perm = [0, *(axis + 1 for axis in edit.attribute(node, "perm"))]
