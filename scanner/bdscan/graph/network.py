@@ -118,7 +118,7 @@ def _blame(opened: ir.Model, shape: tuple[int, int, int], error: Exception) -> s
         return f"onnxruntime cannot open the model ({plain.complaint(refusal)}). Export it again."
     (channels, height, width), cause = shape, plain.complaint(error)
     if None not in image_input.declared_shape(opened.graph.inputs[0])[1:]:
-        return f"The model fails on the input that it declares ({cause}). Export it again."
+        return f"onnxruntime cannot run the model on its declared input ({cause}). Export it again."
     return (
         f"The model does not say what images it takes, and fails on {height}x{width} with"
         f" {channels} channel(s) ({cause}). Give their --size and --layout."
