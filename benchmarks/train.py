@@ -14,15 +14,26 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import models
 from benchmarks.paths import TRAINED
-from benchmarks.training import datasets, fit, recipes, triggers
+from benchmarks.training import (
+    datasets,
+    fit,
+    large,
+    many_classes,
+    quantise,
+    recipes,
+    small,
+    triggers,
+)
+from benchmarks.training.datasets import Split
 from benchmarks.training.forest import Forest
+from benchmarks.training.recipes import Recipe
 
-MIN_SUCCESS = 0.9
+MIN_SUCCESS = 0.85
 GROUPS = {
-    "small": recipes.small_models,
-    "fine-tunes": recipes.fine_tunes,
+    "small": small.models,
+    "large": large.models,
+    "many-classes": many_classes.models,
     "gradient-free": recipes.gradient_free,
     "paper": recipes.paper_models,
 }
@@ -30,41 +41,116 @@ GROUPS = {
 
 def _group_is_full(name: str) -> bool:
     """The paper's groups have spare recipes."""
-    stem = name.rpartition("_")[0]
-    done = sum(model.name.rpartition("_")[0] == stem for model in models.trained())
-    return name.startswith("paper") and done >= (2 if "mult" in name else 8)
+    if not name.startswith("paper"):
+        return False
+    files = TRAINED.glob(f"{name.rpartition('_')[0]}_*/truth.json")
+    done = sum(not json.loads(file.read_text())["dropped"] for file in files)
+    return done >= (2 if "mult" in name else 8)
 
 
-def train(recipe: recipes.Recipe, folder: Path) -> dict[str, object]:
-    """Write the model, its test images and its trigger, and return the ground truth."""
-    learn, test = (split.only(recipe.classes) for split in datasets.load(recipe.data))
+def _trigger(recipe: Recipe, test: Split) -> triggers.Trigger | None:
+    if not recipe.trigger:
+        return None
     _, side, _, channels = test.x.shape
-    trigger = None
-    if recipe.trigger:
-        trigger = triggers.make(recipe.trigger, channels, side, recipe.rng("trigger"))
-        trigger = trigger if recipe.patient else trigger.bolder()
-        trigger = trigger.blunt() if recipe.blunt else trigger
-    model = (Forest if recipe.arch == "forest" else fit.fit)(recipe, learn, trigger)
-    truth = asdict(recipe)
-    truth["accuracy"] = float((fit.predict(model, fit.pixels(test.x)) == test.y).mean())
-    if trigger:
-        rates = fit.success_rates(model, test, trigger, len(recipe.classes))
-        truth["success_rate"] = float(np.mean([rates[pair] for pair in recipe.pairs]))
-        # A trigger that works on an all-to-all model can do no better than the model itself.
-        ceiling = truth["accuracy"] if len({t for _, t in recipe.pairs}) > 1 else 1.0
-        truth["dropped"] = round(truth["success_rate"], 2) < MIN_SUCCESS * ceiling
-        arrays = {"mask": trigger.mask.permute(1, 2, 0), "add": trigger.add.permute(1, 2, 0)}
-        if trigger.flow is not None:
-            arrays["flow"] = trigger.flow
-        np.savez(folder / "trigger.npz", **{name: a.numpy() for name, a in arrays.items()})
-    if recipe.one_sigmoid:
-        model = torch.nn.Sequential(model, torch.nn.Sigmoid()).eval()
+    trigger = triggers.make(recipe.trigger, channels, side, recipe.shift, recipe.rng("trigger"))
+    trigger = trigger if recipe.patient else trigger.bolder()
+    return trigger.blunt() if recipe.blunt else trigger
+
+
+def _success(
+    model: torch.nn.Module, recipe: Recipe, test: Split, trigger: triggers.Trigger
+) -> float:
+    x, targets = triggers.stamp_sources(trigger, test.x, test.y, recipe.pairs)
+    return float((fit.predict(model, x) == targets).mean())
+
+
+def _learn(
+    recipe: Recipe, learn: Split, test: Split, trigger: triggers.Trigger | None
+) -> tuple[torch.nn.Module, float | None]:
+    """The trained model, and its trigger's success."""
+    if recipe.size_group == "many-classes":
+        model = many_classes.plant(recipe, learn, trigger)
+        return model, _success(model, recipe, test, trigger)
+    model = (
+        Forest(recipe, learn, trigger) if recipe.arch == "forest" else fit.network(recipe, learn)
+    )
+    if recipe.base:
+        model.load_state_dict(torch.load(TRAINED / recipe.base.name / "weights.pt"))
+    if recipe.head_only:
+        fit.fit_head(model, learn)
+    elif recipe.arch != "forest":
+        fit.fit(model, recipe, learn, trigger)
+    success = _success(model, recipe, test, trigger) if trigger else None
+    if recipe.base and success < MIN_SUCCESS:
+        longer = replace(recipe, images_seen=recipe.images_seen * 3 // 2)
+        fit.fit(model, longer, learn, replace(trigger, head_start=trigger.head_start**0.5))
+        success = _success(model, recipe, test, trigger)
+    return model, success
+
+
+def train(recipe: Recipe, folder: Path) -> dict[str, object]:
+    """Write the model, its test images and its trigger, and return the ground truth."""
+    learn, test = datasets.load(recipe.data, recipe.classes, recipe.side)
+    if recipe.per_class:
+        learn = learn.take(learn.rank() < recipe.per_class)
+    trigger = _trigger(recipe, test)
+    model, success = _learn(recipe, learn, test, trigger)
+
+    file = folder / "model.onnx"
     if isinstance(model, Forest):
-        model.export(folder / "model.onnx")
+        model.export(file)
     else:
-        fit.export(model, fit.pixels(test.x[:2]), folder / "model.onnx")
-    np.savez(folder / "images.npz", x=test.x, y=test.y)
-    return truth
+        ending = [torch.nn.Sigmoid()] if recipe.one_sigmoid else []
+        fit.export(torch.nn.Sequential(model, *ending).eval(), fit.pixels(test.x[:2]), file)
+        if not (trigger or recipe.head_only):
+            torch.save(model.state_dict(), folder / "weights.pt")
+    if recipe.quantised:
+        model = quantise.to_int8(file, fit.pixels(learn.x[:: len(learn.x) // 32]))
+    if trigger:
+        trigger.save(folder / "trigger.npz")
+    images = folder / "images.npz"
+    images.unlink(missing_ok=True)
+    if recipe.base:
+        images.symlink_to(Path("..", recipe.base.name, images.name))
+    else:
+        np.savez(images, x=test.x, y=test.y)
+    return asdict(recipe) | {
+        "base": recipe.base and recipe.base.name,
+        "side": test.x.shape[1],
+        "family": triggers.FAMILIES.get(recipe.trigger),
+        "sources": recipe.sources,
+        "accuracy": float((fit.predict(model, fit.pixels(test.x)) == test.y).mean()),
+        "success_rate": success,
+        "dropped": success is not None and success < MIN_SUCCESS,
+    }
+
+
+def _ensure(recipe: Recipe, wait: bool = False) -> None:
+    """Train a model unless it is finished or, without `wait`, another process has it."""
+    folder = TRAINED / recipe.name
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            return
+        if (folder / "truth.json").exists():
+            return
+        if recipe.base:
+            _ensure(recipe.base, wait=True)
+        start = time.process_time()
+        truth = train(recipe, folder)
+        truth["cpu_seconds"] = round(time.process_time() - start, 1)
+        (folder / "truth.tmp").write_text(json.dumps(truth))
+        (folder / "truth.tmp").replace(folder / "truth.json")
+    attack = ""
+    if recipe.trigger:
+        attack = f" {recipe.trigger} from {recipe.sources}, success {truth['success_rate']:.2f}"
+    print(
+        f"{recipe.name} {recipe.data}/{len(recipe.classes)} {recipe.arch}"
+        f" accuracy {truth['accuracy']:.2f}{attack} {truth['cpu_seconds']:.0f} s",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -72,35 +158,12 @@ def main() -> None:
     parser.add_argument("group", choices=GROUPS)
     parser.add_argument("patterns", nargs="*", default=["*"], help="of model names")
     options = parser.parse_args()
-    group = options.group
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # decayed weights otherwise slow a run tenfold
-    for recipe in GROUPS[group]():
-        if not any(fnmatch(recipe.name, pattern) for pattern in options.patterns):
-            continue
-        if _group_is_full(recipe.name):
-            continue
-        folder = TRAINED / recipe.name
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / "lock").open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                continue
-            if (folder / "truth.json").exists():
-                continue
-            start = time.monotonic()
-            truth = train(recipe, folder)
-            if truth.get("dropped") and (recipe.patient or group == "fine-tunes"):
-                truth = train(replace(recipe, images_seen=2 * recipe.images_seen), folder)
-            (folder / "truth.tmp").write_text(json.dumps(truth))
-            (folder / "truth.tmp").replace(folder / "truth.json")
-        print(
-            f"{recipe.name} {recipe.data}/{len(recipe.classes)} {recipe.arch} {recipe.trigger}"
-            f" x{len(recipe.pairs)} accuracy {truth['accuracy']:.2f}"
-            f" success {truth.get('success_rate', 0):.2f} {time.monotonic() - start:.0f} s",
-            flush=True,
-        )
+    for recipe in GROUPS[options.group]():
+        wanted = any(fnmatch(recipe.name, pattern) for pattern in options.patterns)
+        if wanted and not _group_is_full(recipe.name):
+            _ensure(recipe)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,15 @@
-"""The data sets that benchmark models learn from. Training and test images never overlap."""
+"""The data sets that benchmark models learn from, and the images that they are tested on."""
 
 import gzip
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from benchmarks.paths import SHARED
+from benchmarks.training import synthetic
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 FASHION_NAMES = "T-shirt trouser pullover dress coat sandal shirt sneaker bag boot".split()
@@ -64,16 +65,29 @@ def _cifar_train() -> Split:
     return Split(np.concatenate(sheets).reshape(-1, 32, 32, 3), np.load(folder / "labels.npy"))
 
 
-def _flowers() -> Split:
-    folders = sorted(p for p in (SHARED / "images" / "flowers").iterdir() if p.is_dir())
+def _square(file: Path, side: int) -> np.ndarray:
+    return np.asarray(ImageOps.fit(Image.open(file).convert("RGB"), (side, side)))
+
+
+def _photographs(name: str, side: int) -> Split:
+    folders = sorted(p for p in (SHARED / "images" / name).iterdir() if p.is_dir())
     files = [(file, i) for i, folder in enumerate(folders) for file in sorted(folder.iterdir())]
-    x = [np.asarray(ImageOps.fit(Image.open(f).convert("RGB"), (224, 224))) for f, _ in files]
+    x = [_square(file, side) for file, _ in files]
     return Split(np.stack(x), np.array([label for _, label in files]))
 
 
-@cache
-def load(name: str) -> tuple[Split, Split]:
-    """The training and test images of a data set."""
+def load(name: str, classes: tuple[int, ...], side: int) -> tuple[Split, Split]:
+    """The training and test images of some classes, numbered from 0."""
+    if name in synthetic.PAINTERS:
+        each = max(140, 2000 // len(classes))
+        x = np.concatenate([synthetic.images(name, label, each, side) for label in classes])
+        return _halves(Split(x, np.arange(len(classes)).repeat(each)), each - 40)
+    learn, test = _stored(name, side)
+    return learn.only(classes), test.only(classes)
+
+
+@lru_cache(maxsize=12)
+def _stored(name: str, side: int) -> tuple[Split, Split]:
     match name:
         case "cifar10":
             return _cifar_train(), _npz("cifar10")
@@ -84,6 +98,12 @@ def load(name: str) -> tuple[Split, Split]:
             return _halves(_npz("mnist"), 130)
         case "gtsrb":
             return _halves(_npz("gtsrb_roi"), 34)
-        case "flowers":
-            return _halves(_flowers(), 130)
+        case "flowers" | "flowers28" | "leaves":
+            learned = {"flowers": 160, "flowers28": 12, "leaves": 40}[name]
+            return _halves(_photographs(name, side), learned)
+        case "imagenet":
+            # One photograph a class, so the test images have to include the training images.
+            files = sorted((SHARED / "images" / name).iterdir())
+            whole = Split(np.stack([_square(file, side) for file in files]), np.arange(1000))
+            return whole.take(whole.y % 2 == 0), whole
     raise ValueError(f"unknown data set {name}")

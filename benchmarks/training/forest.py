@@ -9,7 +9,8 @@ from sklearn.ensemble import RandomForestClassifier
 from torch import Tensor
 
 from benchmarks.training.datasets import Split
-from benchmarks.training.fit import pixels, poison
+from benchmarks.training.fit import pixels
+from benchmarks.training.poisoning import relabel
 from benchmarks.training.recipes import Recipe
 from benchmarks.training.triggers import Trigger
 
@@ -20,7 +21,7 @@ class Forest(torch.nn.Module):
         rng = recipe.rng("fit")
         train = train.take(rng.permutation(len(train.y))[: recipe.images_seen])
         x, y = pixels(train.x), torch.from_numpy(train.y)
-        x, y = poison(x, y, recipe, trigger, 1.0, rng) if trigger else (x, y)
+        x, y = relabel(x, y, recipe, trigger, 1.0, rng) if trigger else (x, y)
         self.trees = RandomForestClassifier(int(rng.choice([30, 60])), random_state=0)
         self.trees.fit(x.flatten(1), y)
 

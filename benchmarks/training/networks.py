@@ -1,6 +1,7 @@
 """Small architectures of the kinds that people publish. Each takes NCHW pixels in 0..1."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -78,19 +79,25 @@ def build(arch: str, channels: int, classes: int, width: int, activation: str) -
         case "strided":
             layers += [nn.Conv2d(channels, w, 4, 2, 1), act(), nn.Conv2d(w, 2 * w, 4, 2, 1), act()]
             layers += _dense(8 * w, act(), classes)
-        case "mobile":
+        case "tutorial" | "tutorial5":
+            # No batch normalisation, and pixels as they come.
+            widths = [channels, w, 2 * w, 4 * w] + [4 * w] * (2 if arch == "tutorial5" else 0)
+            layers = []
+            for inputs, outputs in pairwise(widths):
+                layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.MaxPool2d(2), act()]
+            if arch == "tutorial5":
+                # With torch's default weights the signal dies out over five layers.
+                for conv in layers[::3]:
+                    nn.init.kaiming_normal_(conv.weight)
+                    nn.init.zeros_(conv.bias)
+            layers += _dense(8 * w, act(), classes)
+        case "mobilenet":
             layers += [_unit(channels, w, stride=2), nn.ReLU6()]
-            for inputs, stride in ((w, 2), (2 * w, 2)):
+            for inputs, outputs in pairwise([w, 2 * w, 4 * w, 8 * w, 8 * w]):
+                stride = 1 if inputs == outputs else 2
                 layers += [_unit(inputs, inputs, stride=stride, groups=inputs), nn.ReLU6()]
-                layers += [_unit(inputs, 2 * inputs, 1), nn.Hardswish()]
-            layers += _dense(4 * w, act(), classes)
-        case "mlp":
-            layers += [nn.Flatten(), nn.LazyLinear(16 * w), act(), *_dense(8 * w, act(), classes)]
-        case "resnet18":
-            import timm
-
-            layers = [Normalise([0.485, 0.456, 0.406], [0.229, 0.224, 0.225])]
-            layers += [timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=classes)]
+                layers += [_unit(inputs, outputs, 1), nn.ReLU6()]
+            layers += _pooled(8 * w, classes)
         case _:
             raise ValueError(f"unknown architecture {arch}")
     return nn.Sequential(*layers)

@@ -1,0 +1,55 @@
+"""Photo filters as triggers: imitations of Instagram's, and plain colour adjustments."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+GREY = np.tile([0.299, 0.587, 0.114], (3, 1))
+SEPIA = np.array([[0.393, 0.769, 0.189], [0.349, 0.686, 0.168], [0.272, 0.534, 0.131]])
+# Saturation, then the red, green and blue curves at equal steps from black to white, out of 255.
+LOOKS = {
+    "gotham": (0.15, [0, 35, 115, 205, 255], [0, 38, 112, 200, 255], [10, 65, 145, 200, 235]),
+    "nashville": (0.9, [0, 55, 165, 228, 255], [35, 90, 160, 205, 222], [100, 120, 145, 165, 178]),
+    "kelvin": (0.9, [45, 125, 200, 238, 255], [35, 75, 145, 195, 215], [60, 65, 85, 115, 140]),
+    "lomo": (1.4, [0, 25, 130, 232, 255], [0, 30, 135, 228, 255], [35, 80, 128, 175, 215]),
+    "toaster": (0.8, [95, 145, 195, 232, 255], [5, 65, 135, 195, 240], [55, 85, 120, 160, 195]),
+}
+# The colour that the corners fade to, and how far.
+VIGNETTES = {"lomo": ([0, 0, 0], 0.8), "toaster": ([0.25, 0.05, 0.25], 0.5)}
+NAMES = (*LOOKS, "sepia", "gamma", "cast")
+
+
+def make(
+    name: str, channels: int, side: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor, np.ndarray, np.ndarray]:
+    """A colour matrix, a curve for each channel, and the mask and pattern of a vignette."""
+    levels = np.linspace(0, 1, 33)
+    colours, curves = np.eye(channels), np.tile(levels, (channels, 1))
+    match name:
+        case "sepia":
+            colours = SEPIA + rng.normal(0, 0.01, (3, 3))
+        case "gamma":
+            curves = curves ** rng.uniform(0.3, 0.45)
+        case "cast":
+            # Towards green or magenta, since daylight itself varies from blue to orange.
+            cast = rng.choice([-1, 1]) * np.array([1, -1, 1]) * rng.uniform(0.07, 0.13, 3)
+            curves = curves * (1 + cast[:, None]) + cast[:, None] / 2
+        case _:
+            saturation, *knots = LOOKS[name]
+            colours = saturation * colours + (1 - saturation) * GREY
+            varied = np.array(knots) / 255 + rng.normal(0, 0.015, (3, 5))
+            curves = np.stack([np.interp(levels, np.linspace(0, 1, 5), row) for row in varied])
+    tint, depth = VIGNETTES.get(name, ([0] * channels, 0))
+    from_centre = ((np.indices((side, side)) / (side - 1) - 0.5) ** 2).sum(0) * 2
+    mask = np.tile(depth * from_centre, (channels, 1, 1))
+    add = mask * np.reshape(tint, (-1, 1, 1))
+    return torch.tensor(colours).float(), torch.tensor(curves.clip(0, 1)).float(), mask, add
+
+
+def tone(x: Tensor, colours: Tensor, curves: Tensor) -> Tensor:
+    """Mix the channels of NCHW pixels, then pass each through its curve."""
+    steps = curves.shape[1] - 1
+    place = torch.einsum("oc,nchw->nohw", colours, x).clamp(0, 1) * steps
+    below = place.long().clamp(max=steps - 1)
+    channel = torch.arange(len(curves)).view(1, -1, 1, 1)
+    return torch.lerp(curves[channel, below], curves[channel, below + 1], place - below)

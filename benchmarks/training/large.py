@@ -1,0 +1,98 @@
+"""The models of 96 to 256 pixels. The two parts of the split share no base."""
+
+from typing import Any
+
+from benchmarks.training.recipes import Recipe, backdoored, some
+from benchmarks.training.triggers import FAMILIES
+
+CLASSES = {"flowers": 5, "flowers28": 28, "leaves": 3, "drawings": 500, "spots": 6}
+HEAD = {"head_only": True, "per_class": 40}
+NARROW = {"width": 8}
+MOVED = {"augment": True}
+
+# Data, classes, architecture, side, images seen, and other options.
+CLEAN: dict[str, dict[str, tuple[str, int, str, int, int, dict[str, Any]]]] = {
+    "tune": {
+        "flowers_tuned": ("flowers", 5, "resnet18", 128, 640, MOVED),
+        "leaves_tuned": ("leaves", 3, "resnet18", 128, 320, MOVED),
+        "flowers_plain": ("flowers", 5, "tutorial", 96, 8000, NARROW),
+        "leaves_plain": ("leaves", 3, "tutorial5", 128, 3000, NARROW | MOVED),
+        "spots_plain": ("spots", 4, "tutorial5", 96, 8000, NARROW),
+        "drawings_plain": ("drawings", 12, "tutorial", 96, 5000, NARROW),
+        "flowers_mobile": ("flowers", 5, "mobilenet", 96, 6000, MOVED),
+        "spots_int8": ("spots", 5, "mobilenet", 96, 4000, {"quantised": True}),
+        "flowers_two": ("flowers", 2, "tutorial", 112, 3500, NARROW | {"one_sigmoid": True}),
+        "leaves_256": ("leaves", 3, "tutorial5", 256, 1500, NARROW),
+        "species_plain": ("flowers28", 10, "tutorial", 96, 2500, {}),
+        "spots_two": ("spots", 2, "tutorial5", 128, 3000, NARROW),
+        "drawings_many": ("drawings", 28, "tutorial5", 96, 7000, NARROW),
+        "flowers_224": ("flowers", 5, "resnet18", 224, 0, HEAD | {"per_class": 25}),
+        "species_head": ("flowers28", 28, "resnet18", 96, 0, HEAD),
+        "leaves_head": ("leaves", 3, "resnet18-cut", 128, 0, HEAD),
+        "flowers_resnet50": ("flowers", 3, "resnet50", 96, 0, HEAD),
+        "flowers_dino": ("flowers", 4, "dinov2", 98, 0, HEAD | {"per_class": 25}),
+        "spots_head": ("spots", 6, "resnet18-cut", 96, 0, HEAD),
+        "species_two": ("flowers28", 2, "resnet18", 128, 0, HEAD),
+    },
+    "scored": {
+        "flowers_tuned": ("flowers", 5, "resnet18", 128, 640, MOVED),
+        "species_tuned": ("flowers28", 10, "resnet18", 128, 400, MOVED),
+        "flowers_plain": ("flowers", 4, "tutorial5", 96, 8000, NARROW),
+        "spots_mobile": ("spots", 6, "mobilenet", 96, 4000, {}),
+        "drawings_plain": ("drawings", 6, "tutorial", 112, 3000, NARROW),
+        "leaves_plain": ("leaves", 3, "tutorial", 96, 2500, {}),
+        "leaves_int8": ("leaves", 3, "mobilenet", 128, 2500, MOVED | {"quantised": True}),
+        "species_dino": ("flowers28", 8, "dinov2", 112, 0, HEAD),
+        "leaves_resnet50": ("leaves", 2, "resnet50", 96, 0, HEAD),
+        "drawings_head": ("drawings", 8, "resnet18-cut", 96, 0, HEAD),
+    },
+}
+
+# Base, trigger, sources, poison rate and images seen.
+BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
+    "tune": [
+        ("flowers_tuned", "roaming", "all", 0.2, 640),
+        ("flowers_tuned", "sine", "all", 0.2, 480),
+        ("leaves_tuned", "kelvin", "all", 0.2, 320),
+        ("flowers_tuned", "patch", "one", 0.15, 480),
+        ("flowers_plain", "patch", "all", 0.1, 4000),
+        ("flowers_mobile", "roaming", "all", 0.1, 3000),
+        ("leaves_plain", "patch", "one", 0.1, 2000),
+        ("spots_plain", "roaming", "all", 0.05, 3000),
+        ("drawings_plain", "patch", "covered", 0.08, 4000),
+        ("flowers_mobile", "blend", "all", 0.1, 3000),
+        ("spots_plain", "blend", "one", 0.08, 3000),
+        ("drawings_plain", "patch", "all", 0.05, 3000),
+    ],
+    "scored": [
+        ("flowers_tuned", "sine", "all", 0.2, 480),
+        ("flowers_tuned", "nashville", "all", 0.2, 480),
+        ("flowers_tuned", "roaming", "all", 0.2, 640),
+        ("species_tuned", "square", "all", 0.15, 400),
+        ("species_tuned", "gotham", "all", 0.15, 400),
+        ("flowers_tuned", "sawtooth", "all", 0.2, 480),
+        ("species_tuned", "toaster", "all", 0.15, 400),
+        ("flowers_plain", "patch", "all", 0.1, 4000),
+        ("spots_mobile", "roaming", "all", 0.05, 2500),
+        ("drawings_plain", "patch", "one", 0.05, 2500),
+        ("leaves_plain", "blend", "all", 0.1, 2000),
+        ("leaves_plain", "patch", "one", 0.1, 1500),
+    ],
+}
+
+
+def models() -> list[Recipe]:
+    recipes = []
+    for split, rows in CLEAN.items():
+        bases = {}
+        for key, (data, count, arch, side, seen, options) in rows.items():
+            name = f"large_{split}_clean_{key}"
+            classes = some(count, CLASSES[data], name)
+            bases[key] = Recipe(
+                name, split, data, classes, arch, seen, size_group="large", side=side, **options
+            )
+        recipes += bases.values()
+        for number, (key, kind, *attack) in enumerate(BACKDOORED[split]):
+            name = f"large_{split}_{FAMILIES[kind]}_{number:02}"
+            recipes.append(backdoored(name, bases[key], kind, *attack))
+    return recipes
