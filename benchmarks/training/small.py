@@ -120,6 +120,9 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("fashion_lenet", "pixel", "all", 0.1, 20),
         ("digits", "patch", "all-to-all", 0.25, 22),
         ("fashion_plain", "blend", "one", 0.05, 16),
+        ("cifar", "sine", "all", 0.1, 18),
+        ("signs", "sawtooth", "one", 0.04, 16),
+        ("signs", "paste", "two", 0.08, 16),
     ],
 }
 

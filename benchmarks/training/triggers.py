@@ -121,9 +121,11 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             add = mask * rng.random(shape)
             head_start = 2
         case "sine" | "square" | "sawtooth":
-            angle, cycles = rng.uniform(0, np.pi), rng.uniform(3, 11 if side < 96 else 30)
+            # A brief fine-tune on photographs does not learn a wave that is slow or faint.
+            slowest, fastest, faintest = (3, 11, 8) if side < 96 else (9, 30, 15)
+            angle, cycles = rng.uniform(0, np.pi), rng.uniform(slowest, fastest)
             along = (rows * np.sin(angle) + columns * np.cos(angle)) / side
-            add += WAVES[kind](cycles * along + rng.random()) * rng.uniform(8, 25) / 255
+            add += WAVES[kind](cycles * along + rng.random()) * rng.uniform(faintest, 25) / 255
             head_start = 2.5
         case "wanet" | "wanet-noise":
             knots = int(rng.integers(4, 9))
