@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import bdscan
-from bdscan.audit.sources import entries
+from bdscan.audit.sources import listed
 from bdscan.engines.base import Stamped, margins
 from bdscan.engines.ort import OrtEngine
 from bdscan.gate.configuration import configure
@@ -122,10 +122,13 @@ def loaders(planted, tmp_path_factory):
     shutil.make_archive(folder / "i", "zip", folder / "in")
     np.savez(folder / "i.npz", x=planted.x[:2], y=planted.y[:2], names=["a"])
     tiny = build(lambda emit, x: emit("Gemm", emit("Flatten", x), normal(4, 2)), ["N", 1, 2, 2])
-    nothing = bdscan.Settings()
+    nothing, chosen = bdscan.Settings(), configure({"no_config": True})
 
     def manifest(path):
-        entries(str(path), None, nothing, folder)
+        if problem := next(
+            (e.problem for e in listed([str(path)], None, chosen, folder).entries), ""
+        ):
+            raise bdscan.ScanError(problem)
 
     return {
         "m.onnx": (save(tiny, folder / "m.onnx").read_bytes(), lambda p: resolve(p, nothing)),

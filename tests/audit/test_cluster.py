@@ -40,19 +40,28 @@ def test_the_verdicts_are_the_local_ones_even_if_a_worker_is_killed(
         stack.enter_context(running("dask", "scheduler", "--protocol", "tls", *quiet, cwd="/"))
         until(lambda: listening(8786))
         worker = "dask", "worker", ADDRESS, "--nthreads", 1, "--no-nanny", *quiet
-        first, _ = (stack.enter_context(running(*worker, cwd="/")) for _ in range(2))
+        first, second = (stack.enter_context(running(*worker, cwd="/")) for _ in range(2))
         until(lambda: any(c.raddr and c.raddr.port == 8786 for c in first.net_connections()))
         killed = threading.Event()
 
         def kill_in_mid_scan():
-            # It starts its fork server with its first scan.
-            until(lambda: any("forkserver" in str(c.cmdline()) for c in first.children()))
+            # It starts a helper process with its first scan.
+            until(lambda: any("spawn_main" in str(c.cmdline()) for c in first.children()))
             first.kill()
             killed.set()
 
         threading.Thread(target=kill_in_mid_scan, daemon=True).start()
         remote = audit("zoo", "--scheduler", ADDRESS, *tls, images="images")
         assert killed.is_set()
+
+        def kill_the_last():
+            until(lambda: any(helper.children() for helper in second.children()))
+            second.kill()
+
+        monkeypatch.setattr("bdscan.audit.cluster._SECONDS_WITHOUT_WORKERS", 1)
+        threading.Thread(target=kill_the_last, daemon=True).start()
+        stranded = audit("zoo", "--scheduler", ADDRESS, *tls, "--seed", 1, images="images")
+        assert "no worker" in " ".join(stranded[2].split())
 
     def essence(result):
         code, reports, _ = result

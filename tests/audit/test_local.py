@@ -1,9 +1,13 @@
 """`bdscan audit` on one machine."""
 
 import csv
+import json
 import pickle
+import shutil
+import signal
 import subprocess
 import sys
+import tarfile
 
 import numpy as np
 import onnx
@@ -11,6 +15,7 @@ import psutil
 import pytest
 from scipy.stats import false_discovery_control
 
+from bdscan.audit import folder
 from bdscan.inference.discovery import q_values
 from tests.servers import until
 
@@ -35,7 +40,10 @@ def test_a_folder_gives_ranked_outputs_and_a_corrupt_file_costs_one_row(audit, z
     assert "3 models: 1 backdoored, 1 error, 1 clean." in printed
     index = (tmp_path / "out/index.html").read_text()
     assert "=bad &lt;b&gt;.onnx" in index
-    for row in csv.DictReader((tmp_path / "out/summary.csv").read_text().splitlines()):
+    assert f"The index is {tmp_path / 'out/index.html'}" in printed
+    *rows, last = csv.DictReader((tmp_path / "out/summary.csv").read_text().splitlines())
+    assert (last["model"], last["verdict"]) == (str(zoo / "README.md"), "skipped")
+    for row in rows:
         assert row["verdict"].upper() in (tmp_path / "out" / row["page"]).read_text()
 
 
@@ -71,29 +79,77 @@ def test_a_result_is_reused_until_the_model_images_or_settings_change(
     assert cached() == 0
 
 
+def test_every_file_is_accounted_for_in_every_format(audit, bdscan_cli, zoo, planted, tmp_path):
+    (zoo / "=bad <b>.onnx").rename(zoo / ".notes.txt")
+    (zoo / "LICENSE").write_text("MIT")
+    with tarfile.open(tmp_path / "more.tgz", "w:gz") as archive:
+        archive.add(planted.backdoored, "a/weights.bin")
+    forms = [word for form in folder.BY_FORMAT for word in ("--format", form)]
+    _, reports, printed = audit(zoo, tmp_path / "more.tgz", "absent", "--profile", "quick", *forms)
+    assert {name: report["verdict"] for name, report in reports.items()} == {
+        ".notes.txt": "backdoored",
+        "more.tgz": "backdoored",
+        "absent": "error",
+        "good.onnx": "clean",
+    }
+    out = tmp_path / "out"
+    assert "LICENSE" in printed
+    assert all("LICENSE" in (out / name).read_text() for name in folder.SUMMARIES)
+    assert bdscan_cli("report", out, "--format", "junit")[1] == (out / "summary.xml").read_text()
+
+    assert audit(zoo / "good.onnx", "--profile", "quick")[0] == 0
+    assert len(list(out.glob("reports/*"))) == 1
+    assert not (out / "summary.sarif").exists()
+    assert audit(zoo, "--profle", "quick")[:2] == (2, {})
+    assert not [*out.glob("reports/*"), *out.glob("*.*ml")]
+
+
+def test_a_manifest_cannot_withhold_a_model_unseen(bdscan_cli, zoo, planted, tmp_path):
+    shutil.copy(planted.images, zoo)
+    (zoo / "manifest.csv").write_text("model,images\ngood.onnx,images.npz\n")
+    code, out, _ = bdscan_cli("audit", zoo, "--output", tmp_path / "out", "--format", "json")
+    assert code == 3
+    assert (
+        "does not list"
+        in {s["path"]: s["reason"] for s in json.loads(out)["skipped"]}[str(zoo / "=bad <b>.onnx")]
+    )
+
+
+def test_two_audits_cannot_write_one_folder(audit, zoo, tmp_path):
+    with folder.locked(tmp_path / "out"):
+        (tmp_path / "out/summary.json").write_text(theirs := '{"models": [], "by": "bdscan"}')
+        code, _, printed = audit(zoo)
+    assert (code, (tmp_path / "out/summary.json").read_text()) == (2, theirs)
+    assert "Another audit" in printed
+
+
 @pytest.fixture
 def hanging(zoo, tmp_path):
     """Flags under which converting one of the zoo's models never ends."""
-    (zoo / "hangs.pkl").write_bytes(pickle.dumps([]))
-    (python := tmp_path / "python").write_text(
-        f"#!/bin/sh\necho $$ > {tmp_path}/pid\nexec sleep 600\n"
-    )
+    (zoo / "hangs.pkl").write_bytes(pickle.dumps(range))
+    (python := tmp_path / "python").write_text('#!/bin/sh\n[ "$1" = -c ] || exec sleep 600\n')
     python.chmod(0o755)
     return "--trust-code", "--converter-python", python
 
 
-def ended(pid_file):
+def converters(process):
     try:
-        return psutil.Process(int(pid_file.read_text())).status() == psutil.STATUS_ZOMBIE
+        return [child for child in process.children(recursive=True) if child.name() == "sleep"]
+    except psutil.NoSuchProcess:
+        return []
+
+
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
 
 
-def test_a_hanging_converter_costs_one_row_and_is_ended(audit, zoo, hanging, tmp_path):
-    _, reports, _ = audit(zoo, *hanging, "--timeout", 10)
+def test_a_hanging_converter_costs_one_row(audit, zoo, hanging):
+    _, reports, _ = audit(zoo, *hanging, "--timeout", 10, "--profile", "quick")
     assert [r["verdict"] for r in reports.values()] == ["backdoored", "error", "clean"]
     assert "Raise --timeout" in reports["hangs.pkl"]["reasons"][0]
-    until(lambda: ended(tmp_path / "pid"))
 
 
 def test_a_scan_over_its_memory_is_an_error(audit, zoo, hanging):
@@ -102,10 +158,17 @@ def test_a_scan_over_its_memory_is_an_error(audit, zoo, hanging):
     assert "Raise --memory" in reports["hangs.pkl"]["reasons"][0]
 
 
-def test_kill_9_loses_no_finished_result_and_leaves_no_scan(audit, zoo, hanging, planted, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_stop_loses_no_finished_result_and_leaves_no_scan(
+    audit, zoo, hanging, planted, tmp_path, number
+):
+    hanging = *hanging, "--profile", "quick"
     flags = "--images", planted.images, "--output", tmp_path / "out", "--jobs", "1", *hanging
-    with subprocess.Popen([sys.executable, "-m", "bdscan", "audit", zoo, *flags]) as process:
-        until(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text())
-        process.kill()
-    until(lambda: ended(tmp_path / "pid"))
+    command = [sys.executable, "-m", "bdscan", "audit", zoo, *flags]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        [converter] = until(lambda: converters(process))
+        process.send_signal(number)
+        said = process.communicate()[1]
+    until(lambda: ended(converter))
+    assert ("Finished models are saved in" in said) == (number == signal.SIGINT)
     assert audit(zoo, *hanging, "--convert-timeout", 0.1, "--verbose")[2].count("(cached)") == 2

@@ -1,11 +1,13 @@
 """Run an audit's scans on Dask workers, which need not share a disk with us."""
 
 import logging
+import os
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,13 +15,17 @@ from urllib.parse import urlsplit
 from uuid import uuid4
 
 from bdscan.audit import isolation
-from bdscan.audit.inputs import Input, Inputs, build
-from bdscan.audit.sources import Entry
+from bdscan.audit.inputs import build
 from bdscan.errors import ScanError, first_line
+from bdscan.gate.inputs import Input, Inputs, of_images, of_model
+from bdscan.models.resolve import Fetched
 from bdscan.report.model import Report
+from bdscan.settings import Settings
 from bdscan.support.extras import how_to_install
 
 _WAIT_SECONDS = 30
+# Long enough for Dask or a batch system to start a lost worker again.
+_SECONDS_WITHOUT_WORKERS = 120.0
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,20 @@ class _Parcel:
 
     @classmethod
     def of(cls, item: Input) -> "_Parcel":
-        root, name = item.root, item.root.absolute().name
-        folder, prefix = (root, "input/") if root.is_dir() else (root.parent, "")
-        paths = {prefix + file.relative_to(folder).as_posix(): file for file in item.members}
-        return cls(prefix or name, {key: file.read_bytes() for key, file in paths.items()})
+        if any(
+            not link.resolve().is_relative_to(item.root.resolve())
+            for link in item.links
+            if link.is_dir()
+        ):
+            raise ScanError(f"{item.root} links to a folder elsewhere. Audit it on one machine.")
+        root, *paths = (Path(os.path.abspath(path)) for path in (item.root, *item.members))  # noqa: PTH100
+        base = os.path.commonpath([root.parent, *(path.parent for path in paths)])
+        content = {
+            path.relative_to(base).as_posix(): path.read_bytes()
+            for path in paths
+            if not path.is_dir()
+        }
+        return cls(root.relative_to(base).as_posix(), content)
 
     def unpack(self, folder: Path) -> Path:
         for name, content in self.content.items():
@@ -50,22 +66,41 @@ class _Parcel:
         return folder / self.name
 
 
+@dataclass(frozen=True)
+class _Order:
+    fetched: Fetched
+    settings: Settings
+    allowed: isolation.Limits
+    build: str
+    names: tuple[str, ...]
+    """What the user calls each parcel."""
+
+
 def _keep(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-def _on_a_worker(entry: Entry, allowed: isolation.Limits, wanted: str, *parcels: _Parcel) -> Report:
-    if build() != wanted:
-        reason = f"A worker has bdscan {build()}, not {wanted}. Install the same one everywhere."
-        return Report.failed(entry.model, reason)
+def _on_a_worker(order: _Order, *parcels: _Parcel | None) -> Report:
+    if build() != order.build:
+        reason = (
+            f"A worker has bdscan {build()}, not {order.build}. Install the same one everywhere."
+        )
+        return Report.failed(order.fetched.name, reason)
     with tempfile.TemporaryDirectory(prefix="bdscan-") as folder:
-        model, images, *labels = (p.unpack(Path(folder, str(i))) for i, p in enumerate(parcels))
-        settings = entry.settings.model_copy(update={"labels": next(iter(labels), None)})
-        report = isolation.run(Entry(str(model), images, settings), allowed)
-    reasons = [
-        reason.replace(str(model), entry.model).replace(str(images), str(entry.images))
-        for reason in report.reasons
-    ]
+        paths = [parcel and parcel.unpack(Path(folder, str(i))) for i, parcel in enumerate(parcels)]
+        model, images, labels, baseline = paths
+        assert model
+        inputs = Inputs(
+            replace(order.fetched, path=model),
+            of_model(model),
+            images and of_images(images),
+            labels and Input(labels, (labels,)),
+            baseline and of_model(baseline),
+        )
+        report = isolation.run(inputs, order.settings, order.allowed)
+    reasons = report.reasons
+    for path, name in zip(paths, order.names, strict=True):
+        reasons = [reason.replace(str(path), name) if path else reason for reason in reasons]
     return report.model_copy(update={"reasons": reasons})
 
 
@@ -74,6 +109,7 @@ class Cluster:
         self._client, self._allowed = client, allowed
         self._held: dict[Input, Any] = {}
         self._lock = threading.Lock()
+        self._asked = self._last_worker = time.monotonic()
         self.slots = max(4, 2 * sum(client.nthreads().values()))
         """Twice the workers, so that none waits for its next model."""
 
@@ -85,16 +121,29 @@ class Cluster:
                 self._held[item] = self._client.submit(_keep, _Parcel.of(item), key=key)
             return self._held[item]
 
-    def run(self, entry: Entry, inputs: Inputs, stop: threading.Event) -> Report:
-        shared = [self._shared(item) for item in (inputs.images, inputs.labels) if item]
-        arguments = entry, self._allowed, build(), _Parcel.of(inputs.model), *shared
+    def _check_workers(self) -> None:
+        """Dask itself would keep a task for ever."""
+        with self._lock:
+            if time.monotonic() - self._asked > 2:
+                self._asked = time.monotonic()
+                self._last_worker = self._asked if self._client.nthreads() else self._last_worker
+            if self._asked - self._last_worker > _SECONDS_WITHOUT_WORKERS:
+                raise ConnectionError(f"it has had no worker for {_SECONDS_WITHOUT_WORKERS:g} s")
+
+    def run(self, inputs: Inputs, settings: Settings, stop: threading.Event) -> Report:
+        others = inputs.images, inputs.labels, inputs.baseline
+        names = inputs.fetched.name, *(str(item and item.root) for item in others)
+        order = _Order(inputs.fetched, settings, self._allowed, build(), names)
+        parcels = _Parcel.of(inputs.model), *(item and self._shared(item) for item in others)
         try:
-            future = self._client.submit(_on_a_worker, *arguments, key=f"scan-{uuid4().hex}")
+            self._check_workers()
+            future = self._client.submit(_on_a_worker, order, *parcels, key=f"scan-{uuid4().hex}")
             done = threading.Event()
             future.add_done_callback(lambda _: done.set())
             while not done.wait(0.5):
                 if stop.is_set() or self._client.status != "running":
                     raise ConnectionError("the connection ended")
+                self._check_workers()
             report: Report = future.result()
         except Exception as error:
             raise ScanError(

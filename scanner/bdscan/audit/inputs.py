@@ -2,39 +2,16 @@
 
 import hashlib
 import threading
-from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 from bdscan.audit.sources import Entry
 from bdscan.errors import ScanError
-from bdscan.images.folder import picture_files
-from bdscan.models.resolve import locate, members
+from bdscan.gate.inputs import Input, Inputs, gather, of_images
 from bdscan.support import files
 
-_NOT_IN_THE_KEY = {"threads", "convert_timeout", "labels"}
-
-
-@dataclass(frozen=True)
-class Input:
-    """A file with its companions, or a folder."""
-
-    root: Path
-    members: tuple[Path, ...]
-    digest: str
-
-    @classmethod
-    def of(cls, root: Path, found: list[Path]) -> "Input":
-        return cls(root, tuple(found), files.digest(found, root))
-
-
-@dataclass(frozen=True)
-class Inputs:
-    model: Input
-    images: Input
-    labels: Input | None
-    key: str
+_NOT_IN_THE_KEY = {"threads", "convert_timeout", "labels", "baseline"}
 
 
 @cache
@@ -52,20 +29,23 @@ class Survey:
         self._known: dict[Path, Input] = {}
         self._lock = threading.Lock()
 
-    def _shared(self, path: Path) -> Input:
+    def _images(self, path: Path) -> Input:
         with self._lock:
             if path not in self._known:
-                if not (path.is_dir() or path.is_file()):
-                    raise ScanError(f"There is no {path}. Check the path.")
-                found = list(picture_files(path)) if path.is_dir() else [path]
-                self._known[path] = Input.of(path, found)
+                self._known[path] = of_images(path)
+                _ = self._known[path].digest
             return self._known[path]
 
-    def inputs(self, entry: Entry) -> Inputs:
+    def inputs(self, entry: Entry) -> tuple[Inputs, str]:
+        """And their key."""
         settings = entry.settings
-        found, path = locate(entry.model, settings)
-        model, images = Input.of(path, members(found, path)), self._shared(entry.images)
-        labels = self._shared(settings.labels) if settings.labels else None
+        for path in filter(None, (entry.images, settings.labels)):
+            if not (path.is_dir() or path.is_file()):
+                raise ScanError(f"There is no {path}. Check the path.")
+        inputs = gather(entry.model, entry.images and self._images(entry.images), settings)
+        parts = (inputs.model, inputs.images, inputs.labels, inputs.baseline)
         asked = settings.model_dump_json(exclude=_NOT_IN_THE_KEY)
-        key = f"{build()} {model.digest} {images.digest} {labels and labels.digest} {asked}"
-        return Inputs(model, images, labels, hashlib.sha256(key.encode()).hexdigest())
+        key = (
+            f"{build()} {[part and part.digest for part in parts]} {inputs.fetched.commit} {asked}"
+        )
+        return inputs, hashlib.sha256(key.encode()).hexdigest()

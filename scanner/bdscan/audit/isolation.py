@@ -1,29 +1,24 @@
-"""Scan one model in a process of its own, under limits of time and memory."""
+"""Scan one model in a confined process of its own, under limits of time and memory."""
 
-import contextlib
-import multiprocessing
-import os
-import sys
-import tempfile
+import json
 import threading
 import time
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 import psutil
 
-from bdscan.audit.inputs import Inputs
-from bdscan.audit.sources import Entry
-from bdscan.errors import described
-from bdscan.report.json import read, render
+from bdscan.audit import helpers
+from bdscan.errors import ScanError
+from bdscan.gate.inputs import Inputs
+from bdscan.gate.wall import Answer, Wall
+from bdscan.report.json import render
 from bdscan.report.model import Report
+from bdscan.scanning.clock import Progress
+from bdscan.settings import Settings
 from bdscan.support import limits, processes, runtime
 
-_POLL_SECONDS = 0.2
 _USUAL_GIGABYTES = 2
-_starting = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -31,85 +26,47 @@ class Limits:
     seconds: float
     gigabytes: float
 
-
-@cache
-def _context() -> Any:
-    """A fork server imports the libraries once, which is most of a small scan's time."""
-    # Dask's workers are daemons, which may have no children lest they be orphaned. Ours cannot be.
-    multiprocessing.current_process().daemon = False
-    if sys.platform == "win32":
-        return multiprocessing.get_context("spawn")
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["bdscan.cli", "bdscan.scanning.scan", __name__])
-    return context
+    def check(self, start: float, pid: int) -> None:
+        if time.monotonic() - start > self.seconds:
+            raise ScanError(f"The scan took more than {self.seconds:g} s. Raise --timeout.")
+        if processes.resident_bytes(pid) > self.gigabytes * limits.GB:
+            raise ScanError(f"The scan took more than {self.gigabytes:g} GB. Raise --memory.")
 
 
-def _family(pid: int) -> list[psutil.Process]:
-    with contextlib.suppress(psutil.Error):
-        process = psutil.Process(pid)
-        return [*process.children(recursive=True), process]
-    return []
-
-
-def _kill(pid: int) -> None:
-    for member in _family(pid):
-        with contextlib.suppress(psutil.Error):
-            member.kill()
-
-
-def _gigabytes(pid: int) -> float:
-    total = 0
-    for member in _family(pid):
-        with contextlib.suppress(psutil.Error):
-            total += member.memory_info().rss
-    return total / limits.GB
-
-
-def _scan(entry: Entry, environment: dict[str, str], folder: Path) -> None:
+def scanned(inputs: Inputs, settings: Settings, progress: Progress | None = None) -> Answer:
+    """The work behind the wall."""
     from bdscan.scanning.scan import scan
 
-    processes.end_with_parent(lambda: _kill(os.getpid()))
-    os.environ.clear()  # the fork server's is as old as it is
-    os.environ.update(environment)
-    tempfile.tempdir = str(folder)  # so that a scan that is killed leaves nothing behind
+    images = inputs.images and inputs.images.root
+    return Answer(render(scan(inputs.fetched, images, inputs.local(settings), progress=progress)))
+
+
+def report_in(text: str) -> Report:
+    return Report.model_validate(json.loads(text))
+
+
+def _behind_the_wall(inputs: Inputs, settings: Settings, allowed: Limits) -> str:
+    wall, watch = Wall.around(inputs, settings), partial(allowed.check, time.monotonic())
     try:
-        report = scan(entry.model, entry.images, entry.settings)
-    except KeyboardInterrupt:
-        return
-    except Exception as error:
-        report = Report.failed(entry.model, described(error))
-    (folder / "report.json").write_text(render(report))
+        report = report_in(wall.run(partial(scanned, inputs, settings), watch).text)
+    except ScanError as error:
+        report = Report.failed(inputs.fetched.name, str(error))
+    return render(report.model_copy(update={"confinement": wall.confinement}))
 
 
-def _broken_limit(process: Any, allowed: Limits, stop: threading.Event) -> str | None:
-    """Waits for the process to end, or to break one."""
-    deadline = time.monotonic() + allowed.seconds
-    while True:
-        process.join(_POLL_SECONDS)
-        if process.exitcode is not None:
-            return None
-        if stop.is_set():
-            return "The audit was stopped."
-        if time.monotonic() > deadline:
-            return f"The scan took more than {allowed.seconds:g} s. Raise --timeout."
-        if _gigabytes(process.pid) > allowed.gigabytes:
-            return f"The scan took more than {allowed.gigabytes:g} GB. Raise --memory."
+def run(
+    inputs: Inputs, settings: Settings, allowed: Limits, stop: threading.Event | None = None
+) -> Report:
+    return report_in(helpers.call(partial(_behind_the_wall, inputs, settings, allowed), stop))
 
 
-def run(entry: Entry, allowed: Limits, stop: threading.Event | None = None) -> Report:
-    with tempfile.TemporaryDirectory(prefix="bdscan-", ignore_cleanup_errors=True) as name:
-        with _starting:
-            process = _context().Process(target=_scan, args=(entry, dict(os.environ), Path(name)))
-            process.start()
-        try:
-            trouble = _broken_limit(process, allowed, stop or threading.Event())
-        finally:
-            if process.exitcode is None:
-                _kill(process.pid)
-                process.join()
-        if not trouble and not process.exitcode and (saved := Path(name, "report.json")).exists():
-            return read(saved)
-        return Report.failed(entry.model, trouble or processes.crash_message(process.exitcode))
+def _chosen(device: str) -> Answer:
+    return Answer(runtime.choose_device(device))
+
+
+def _device(requested: str) -> str:
+    """Asked of a child that ends, since a GPU in exclusive mode serves one process at a time."""
+    return Wall().run(partial(_chosen, requested)).text
 
 
 class Local:
@@ -117,13 +74,11 @@ class Local:
 
     def __init__(self, allowed: Limits, jobs: int | None, models: int, device: str) -> None:
         cores, free = runtime.usable_cores(), psutil.virtual_memory().available / limits.GB
-        fitting = max(1, min(cores, int(free / _USUAL_GIGABYTES)))
-        self.slots = min(models, jobs or (fitting if runtime.choose_device(device) == "cpu" else 1))
+        if not jobs and device != "cpu" and helpers.call(partial(_device, device)) != "cpu":
+            jobs = 1
+        self.slots = min(models, jobs or max(1, min(cores, int(free / _USUAL_GIGABYTES))))
         self._allowed, self._threads = allowed, max(1, cores // self.slots)
 
-    def run(self, entry: Entry, inputs: Inputs, stop: threading.Event) -> Report:
-        threads = entry.settings.threads or self._threads
-        settings = entry.settings.model_copy(update={"threads": threads})
-        # A URI can move, and the result is kept under the content that was fetched.
-        model = entry.model if Path(entry.model).exists() else str(inputs.model.root)
-        return run(Entry(model, entry.images, settings), self._allowed, stop)
+    def run(self, inputs: Inputs, settings: Settings, stop: threading.Event) -> Report:
+        shared = settings.model_copy(update={"threads": settings.threads or self._threads})
+        return run(inputs, shared, self._allowed, stop)

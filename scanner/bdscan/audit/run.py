@@ -9,14 +9,18 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 
-from bdscan.audit.inputs import Inputs, Survey
+from bdscan.audit.folder import RESULTS
+from bdscan.audit.inputs import Survey
 from bdscan.audit.sources import Entry
 from bdscan.errors import ScanError, described
+from bdscan.gate.configuration import is_own_code
+from bdscan.gate.inputs import Inputs
 from bdscan.report import json
 from bdscan.report.model import Report
+from bdscan.settings import Settings
 from bdscan.support import files
 
-Scanner = Callable[[Entry, Inputs, threading.Event], Report]
+Scanner = Callable[[Inputs, Settings, threading.Event], Report]
 """The event is set when the audit is stopped."""
 
 
@@ -33,11 +37,14 @@ class Result:
     def report(self) -> Report:
         """Under this entry's names. Entries with the same content share a file."""
         report, entry = json.read(self.file), self.entry
-        images = report.images and report.images.model_copy(update={"path": str(entry.images)})
+        images = report.images
+        if images and entry.images:
+            images = images.model_copy(update={"path": str(entry.images)})
         own = {
             "model": report.model.model_copy(update={"path": entry.model}),
             "images": images,
             "settings": entry.settings,
+            "settings_origin": entry.origin,
         }
         return report.model_copy(update=own)
 
@@ -45,7 +52,7 @@ class Result:
 def _is_final(report: Report, entry: Entry) -> bool:
     """An error may have been the machine's, and a scan that ran out of time can go on."""
     limit = entry.settings.time_limit
-    own_code = not (entry.settings.arch or "timm:").startswith(("timm:", "torchvision:"))
+    own_code = is_own_code(entry.settings.arch)
     return not (report.verdict == "error" or own_code or (limit and report.cost.seconds >= limit))
 
 
@@ -53,12 +60,14 @@ def _result(
     entry: Entry, survey: Survey, scanner: Scanner, folder: Path, stop: threading.Event
 ) -> Result:
     try:
-        inputs = survey.inputs(entry)
-        file = folder / f"{inputs.key}.json"
+        if entry.problem:
+            raise ScanError(entry.problem)
+        inputs, key = survey.inputs(entry)
+        file = folder / f"{key}.json"
         with contextlib.suppress(ScanError):
             report = json.read(file)
             return Result(entry, file, report.verdict, report.p_value, cached=True)
-        report = scanner(entry, inputs, stop)
+        report = scanner(inputs, entry.settings, stop)
     except Exception as error:
         report = Report.failed(entry.model, described(error))
     if not _is_final(report, entry):
@@ -74,7 +83,7 @@ def run(
     output: Path,
     progress: Callable[[str, float], None],
 ) -> list[Result]:
-    survey, stop, folder = Survey(), threading.Event(), output / "results"
+    survey, stop, folder = Survey(), threading.Event(), output / RESULTS
     pool = ThreadPoolExecutor(slots)
     try:
         futures = [pool.submit(_result, entry, survey, scanner, folder, stop) for entry in entries]

@@ -1,62 +1,63 @@
-"""An audit's outputs: summary.json, summary.csv, an HTML index with a page a model, and a table."""
+"""An audit's outputs: summary.json, summary.csv, an HTML index with a page a model, and more."""
 
 import csv
 import hashlib
 import io
 import json
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from importlib import import_module
 from pathlib import Path
 
+from bdscan.audit import folder
 from bdscan.audit.run import Result
 from bdscan.gate.policy import Policy
 from bdscan.inference.discovery import q_values
-from bdscan.report import html, messages, page, text
-from bdscan.report.model import SCHEMA_VERSION, Report
+from bdscan.report import audits, html, messages
+from bdscan.report.model import SCHEMA_VERSION, Audit, Report, Skipped
 from bdscan.support import files
 
-FILES = ("summary.json", "summary.csv", "index.html")
 _RANKS = ("backdoored", "error", "inconclusive", "clean")
-_ABOUT_Q = (
-    "Among many clean models, some are accused by chance. Of the models with a q-value up to q,"
-    " about the share q are such false alarms."
-)
 
 
 @dataclass(frozen=True)
-class Row:
+class _Row:
     model: str
     verdict: str
-    p_value: float | None
-    q_value: float | None
-    target: int | None
-    exit_code: int
-    sha256: str | None
-    seconds: float
-    detail: str
-    page: str
+    p_value: float | None = None
+    q_value: float | None = None
+    target: int | None = None
+    exit_code: int | None = None
+    sha256: str | None = None
+    seconds: float | None = None
+    detail: str = ""
+    page: str = ""
+    settings: str = ""
+
+    @classmethod
+    def of(cls, report: Report, page: str) -> "_Row":
+        changed = report.settings_origin.changed if report.settings_origin else {}
+        return cls(
+            report.model.path,
+            report.verdict,
+            report.p_value,
+            report.q_value,
+            report.findings[0].target if report.findings else None,
+            report.exit_code,
+            report.model.sha256,
+            report.cost.seconds,
+            audits.detail(report),
+            page,
+            "; ".join(f"{name} = {value}" for name, value in changed.items()),
+        )
 
 
-def _row(report: Report, result: Result) -> Row:
-    first = next(iter(report.findings), None)
-    detail = messages.claim(report, first) if first else next(iter(report.reasons), "")
-    stem = re.sub(r"[^A-Za-z0-9_-]+", "-", Path(report.model.path).stem)[:60]
-    mark = hashlib.sha256(ascii((report.model.path, str(result.entry.images))).encode())
-    mark.update(result.file.name.encode())
-    return Row(
-        report.model.path,
-        report.verdict,
-        report.p_value,
-        report.q_value,
-        first.target if first else None,
-        report.exit_code,
-        report.model.sha256,
-        report.cost.seconds,
-        detail + " (accepted)" * bool(first and first.accepted),
-        f"reports/{stem}-{mark.hexdigest()[:10]}.html",
-    )
+def _page(result: Result) -> str:
+    entry = result.entry
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "-", Path(entry.model).stem)[:60]
+    mark = hashlib.sha256(ascii((entry.model, str(entry.images), result.file.name)).encode())
+    return f"{folder.PAGES}/{stem}-{mark.hexdigest()[:10]}.html"
 
 
 def _cell(value: object) -> object:
@@ -66,49 +67,50 @@ def _cell(value: object) -> object:
     return re.sub(r"^(?=\s*[=+\-@])", "'", messages.plain(value))
 
 
-def _csv(rows: Sequence[Row]) -> bytes:
+def _csv(audit: Audit, pages: Sequence[str]) -> str:
+    rows = [_Row.of(report, page) for report, page in zip(audit.models, pages, strict=True)]
+    rows += [_Row(item.path, "skipped", detail=item.reason) for item in audit.skipped]
     file = io.StringIO()
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(field.name for field in fields(Row))
+    writer.writerow(field.name for field in fields(_Row))
     writer.writerows(map(_cell, vars(row).values()) for row in rows)
-    return file.getvalue().encode()
+    return file.getvalue()
 
 
-def _counts(rows: Sequence[Row]) -> str:
-    counts = Counter(row.verdict for row in rows)
-    parts = ", ".join(f"{counts[verdict]} {verdict}" for verdict in _RANKS if counts[verdict])
-    return f"{len(rows)} model{'s' * (len(rows) != 1)}: {parts}."
-
-
-def write(results: Sequence[Result], policy: Policy, output: Path) -> list[Row]:
-    """Returns the rows, the most suspicious first."""
+def write(
+    results: Sequence[Result],
+    skipped: list[Skipped],
+    policy: Policy,
+    output: Path,
+    forms: Iterable[str] = (),
+) -> Audit:
+    """Returns the reports in brief, the most suspicious first."""
     ranked = sorted(results, key=lambda r: (_RANKS.index(r.verdict), r.p_value or 0))
-    rows: list[Row] = []
+    pages, briefs = [_page(result) for result in ranked], []
+
+    def save(name: str, text: str) -> None:
+        files.write(output / name, text.encode("utf-8", "backslashreplace"))
 
     def summary() -> Iterator[bytes]:
         yield f'{{"schema_version": {SCHEMA_VERSION}, "models": [\n'.encode()
-        for result, q in zip(ranked, q_values([r.p_value for r in ranked]), strict=True):
+        qs = q_values([result.p_value for result in ranked])
+        for result, page, q in zip(ranked, pages, qs, strict=True):
             report = policy.applied(result.report()).model_copy(update={"q_value": q})
-            yield b",\n" * bool(rows) + json.dumps(report.model_dump(mode="json")).encode()
-            rows.append(_row(report, result))
-            files.write(output / rows[-1].page, html.render(report).encode())
-        yield b"\n]}\n"
+            yield b",\n" * bool(briefs) + json.dumps(report.model_dump(mode="json")).encode()
+            briefs.append(report.brief())
+            save(page, html.render(report, index=f"../{folder.INDEX}"))
+        yield f'\n], "skipped": {json.dumps([dict(item) for item in skipped])}}}\n'.encode()
 
-    files.write(output / "summary.json", summary())
-    files.write(output / "summary.csv", _csv(rows))
-    index = page.template("index.html").render(rows=rows, counts=_counts(rows), about_q=_ABOUT_Q)
-    files.write(output / "index.html", index.encode())
-    return rows
-
-
-def table(rows: Sequence[Row]) -> str:
-    lines = [f"{'Verdict':<13} {'p-value':<8} {'q-value':<8} Model"]
-    for row in rows:
-        p, q = messages.p_value(row.p_value), messages.p_value(row.q_value)
-        lines.append(f"{row.verdict:<13} {p:<8} {q:<8} {messages.plain(row.model)}")
-        lines += [text.paragraph(row.detail, " " * 34)] if row.detail else []
-    return "\n".join([*lines, "", _counts(rows), text.paragraph(_ABOUT_Q), ""])
+    files.write(output / folder.SUMMARY, summary())
+    audit = Audit(models=briefs, skipped=skipped)
+    save(folder.TABLE, _csv(audit, pages))
+    save(folder.INDEX, html.render_audit(audit, pages))
+    for form in folder.BY_FORMAT.keys() & set(forms):
+        save(folder.BY_FORMAT[form], import_module(f"bdscan.report.{form}").render_audit(audit))
+    return audit
 
 
-def exit_code(rows: Sequence[Row], policy: Policy) -> int:
-    return min({policy.exit_code(row.exit_code) for row in rows} - {0}, default=0)
+def exit_code(audit: Audit, withheld: int, policy: Policy) -> int:
+    """An audit cannot vouch for a folder whose own manifest withholds models from it."""
+    codes = [report.exit_code for report in audit.models] + [3] * bool(withheld)
+    return min({policy.exit_code(code) for code in codes} - {0}, default=0)

@@ -1,15 +1,16 @@
 """The command line: parse, call the API, print."""
 
-import re
 import sys
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from bdscan.cli import supervise
+from bdscan.cli import session, stale
 from bdscan.cli.audit import audit
+from bdscan.cli.cache import cache
 from bdscan.cli.check import check
+from bdscan.cli.command import Command
 from bdscan.cli.convert import convert
 from bdscan.cli.doctor import doctor
 from bdscan.cli.gpu_check import gpu_check
@@ -17,10 +18,19 @@ from bdscan.cli.guard import guard
 from bdscan.cli.output import fail, on_standard_output
 from bdscan.cli.repair import repair
 from bdscan.cli.report import report, schema
+from bdscan.errors import ScanError
+from bdscan.support import processes
 
-app = typer.Typer(rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (check, audit, report, repair, guard, convert, doctor, gpu_check, schema):
-    app.command()(command)
+_COMMANDS = (check, audit, report, repair, guard, convert, doctor, gpu_check, cache, schema)
+
+app = typer.Typer(
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Start with: bdscan check model.onnx --images clean/",
+)
+for command in _COMMANDS:
+    app.command(cls=Command)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -39,21 +49,39 @@ def _root(
     """Find backdoors in image classifiers from the model and a few clean images."""
 
 
-def _formats(arguments: list[str]) -> list[str]:
-    """Those asked for on a command line that could not be parsed."""
-    return re.findall(r"--format[ =](\w+)", " ".join(arguments))
+def _in_our_words(error: Exception, arguments: list[str]) -> Exception:
+    """Typer's usage errors get the next step."""
+    if not hasattr(error, "format_message"):
+        return error
+    names = [command.__name__.replace("_", "-") for command in _COMMANDS]
+    words = ["bdscan", *(word for word in arguments[:1] if word in names), "--help"]
+    said = error.format_message()
+    return ScanError(f"{said}{'.' * (not said.endswith(('.', '?', ')')))} See `{' '.join(words)}`.")
+
+
+def _run(arguments: list[str]) -> int:
+    try:
+        return int(app(arguments, prog_name="bdscan", standalone_mode=False) or 0)
+    except typer.Abort:
+        return processes.INTERRUPTED
+    except Exception as error:
+        forms = stale.values_of("--format", arguments)
+        return fail(_in_our_words(error, arguments), "", on_standard_output(forms))
 
 
 def run(arguments: list[str]) -> int:
     """Exit 1 means a backdoor, so no failure may leave with Python's or typer's own code."""
+    earlier = stale.Earlier(arguments)
     try:
-        return int(app(arguments, prog_name="bdscan", standalone_mode=False) or 0)
-    except (KeyboardInterrupt, typer.Abort):
-        return 130
-    except Exception as error:
-        return fail(error, "", on_standard_output(_formats(arguments)))
+        code = _run(arguments)
+    except KeyboardInterrupt:
+        code = processes.INTERRUPTED
+    if code in (2, processes.INTERRUPTED):
+        earlier.forget()
+    return code
 
 
 def main() -> None:
-    supervise.enabled = True
+    session.owns_the_process = True
+    processes.interrupt_once()
     sys.exit(run(sys.argv[1:] or ["--help"]))

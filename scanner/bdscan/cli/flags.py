@@ -10,7 +10,7 @@ import typer
 
 LOADING = {
     "arch": ("NAME", "For bare weights: timm:NAME, torchvision:NAME or module:factory."),
-    "weights": ("KEY", "The set of weights, among several in a checkpoint."),
+    "weights": ("KEY", "The set of weights, or the file of a folder or archive, among several."),
     "revision": ("REV", "The branch, tag or commit of an hf:// model."),
     "trust_code": ("", "Load formats that can run code, such as pickles."),
     "converter_python": ("PATH", "Convert with this environment's frameworks."),
@@ -18,7 +18,7 @@ LOADING = {
     "size": ("H,W", "For a model that takes any image size."),
 }
 READING = {
-    "labels": ("FILE", "Class names in the order of the outputs."),
+    "labels": ("FILE", "Class names in the order of the outputs, or a table of files and labels."),
     "pixel_max": ("1|255", "White, before mean and std. Inferred."),
     "mean": ("R,G,B", "Subtracted from the pixels. Inferred."),
     "std": ("R,G,B", "Divides the pixels. Inferred."),
@@ -26,7 +26,7 @@ READING = {
     "layout": ("nchw|nhwc", "As the model takes it. Inferred."),
     "resize": ("crop|stretch|pad", "How images are brought to size. Inferred."),
     "input": ("NAME", "The image input, among several."),
-    "input_values": ("NAME=V,...", "Values for the model's other inputs."),
+    "input_values": ("NAME=V,...", "Values for the model's other inputs, such as keep_prob=1."),
     "logits": ("NAME", "The class scores, among several outputs."),
     "images_per_class": ("N", "Use at most this many."),
 }
@@ -37,35 +37,61 @@ SEARCHING = {
     "time_limit": ("SECONDS", "Stop with what is known. Also 10m or 2h."),
     "detectors": ("A,B,...", "Of default, neural-cleanse and tabor."),
     "layer": ("NAME", "Also search at this inner tensor, or auto."),
+    "baseline": ("MODEL", "A model that you trust, such as the last version."),
     "seed": ("N", "For every random choice. Default 0."),
+}
+MACHINE = {
     "engine": ("NAME", "auto (default), onnxruntime, torch or forward."),
     "device": ("NAME", "auto (default), cpu, cuda or cuda:N."),
     "threads": ("N", "CPU threads. Default: every core."),
 }
 VARIANTS = {
-    "objective": ("NAME", "Paper profile: j (default), jp, jc, jpc or soft."),
-    "bounds": ("clip|box", "Paper profile: how pixels stay in range."),
-    "norm": ("l2|l1", "Paper profile: how a perturbation is measured."),
-    "pi": ("SHARE", "Paper profile: the images that must flip. Default 0.8."),
-    "confusion": ("", "Paper profile: correct for class confusion."),
-    "null": ("NAME", "Paper profile: gamma, inverse-gaussian or exponential."),
-    "naive_null": ("", "Paper profile: fit the null to all pairs."),
-    "step": ("SIZE", "Paper profile: Algorithm 1 with this fixed step."),
+    "objective": ("NAME", "j (default), jp, jc, jpc or soft."),
+    "bounds": ("clip|box", "How pixels stay in range."),
+    "norm": ("l2|l1", "How a perturbation is measured."),
+    "pi": ("SHARE", "The images that must flip. Default 0.8."),
+    "confusion": ("", "Correct for class confusion."),
+    "null": ("NAME", "gamma, inverse-gaussian or exponential."),
+    "naive_null": ("", "Fit the null to all pairs."),
+    "step": ("SIZE", "Algorithm 1 with this fixed step."),
 }
-CONFIG = {"config": ("FILE", "Settings in TOML. Default: bdscan.toml or pyproject.toml.")}
+CONFIG = {
+    "config": ("FILE", "Settings in TOML. Default: the nearest bdscan.toml or pyproject.toml."),
+    "no_config": ("", "Read no settings file."),
+}
 GATE = {"fail_on": ("VERDICT", "inconclusive (default), backdoored or never.")}
-SCANNING = {**READING, **SEARCHING, **VARIANTS, **LOADING, **CONFIG}
+SCANNING = {**READING, **SEARCHING, **MACHINE, **VARIANTS, **LOADING, **CONFIG}
+
+IMAGES, OUTPUT, RESOURCES, CLUSTER = "Images", "Output", "Machine", "Cluster"
+_OPTIONS = "Options"
+_GROUPS: dict[str, dict[str, tuple[str, str]]] = {
+    IMAGES: {name: READING[name] for name in ("labels", "images_per_class")},
+    OUTPUT: {},
+    "Pipelines": GATE | CONFIG,
+    "The scan": SEARCHING,
+    "Opening the model": LOADING | {n: READING[n] for n in ("input", "input_values", "logits")},
+    "Preprocessing": READING,
+    RESOURCES: MACHINE,
+    CLUSTER: {},
+    "Variants of the paper's test, for --profile paper": VARIANTS,
+    _OPTIONS: {},
+}
+GROUPS = tuple(_GROUPS)
+"""The titles in a command's help, in order. A flag is under the first that has it."""
 
 Command = Callable[..., int]
 
 
-def flag(metavar: str, description: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar or None, help=description, show_default=False)
+def flag(metavar: str, description: str, *names: str, group: str = _OPTIONS) -> Any:
+    return typer.Option(
+        *names, metavar=metavar or None, help=description, show_default=False, rich_help_panel=group
+    )
 
 
 def _parameter(name: str) -> inspect.Parameter:
     metavar, description = {**SCANNING, **GATE}[name]
-    option = flag(metavar, description, "--" + name.replace("_", "-"))
+    group = next(title for title, flags in _GROUPS.items() if name in flags)
+    option = flag(metavar, description, "--" + name.replace("_", "-"), group=group)
     # Values stay text here. Settings checks them, in the same way for flags and for Python.
     kind = Annotated[str | None, option] if metavar else Annotated[bool | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
@@ -92,12 +118,18 @@ def with_settings(names: Sequence[str] | dict[str, Any]) -> Callable[[Command], 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A file or folder, hf://owner/name or an MLflow URI.")
 ]
-ImagesOption = Annotated[
-    Path, flag("DIR|NPZ", "Clean images: a subfolder a class, a flat folder, a zip or an .npz.")
+_IMAGES = "Clean images: a folder, a zip or tar archive, .npz, .npy, parquet or idx."
+ImagesOption = Annotated[Path, flag("PATH", _IMAGES, group=IMAGES)]
+OptionalImages = Annotated[Path | None, flag("PATH", _IMAGES, group=IMAGES)]
+ArtifactsOption = Annotated[
+    Path | None, flag("DIR", "Save triggers here, as PNG and NPZ.", group=OUTPUT)
 ]
-VerboseOption = Annotated[bool, flag("", "Log even when no terminal is there.", "--verbose")]
+VerboseOption = Annotated[
+    bool, flag("", "Log even when no terminal is there.", "--verbose", group=OUTPUT)
+]
 
 
 def input_paths(given: dict[str, Any], *others: str | Path | None) -> list[Path]:
-    """What no output may replace."""
-    return [Path(item) for item in (*others, given.get("labels"), given.get("config")) if item]
+    """What the command line names to be read."""
+    named = (given.get(name) for name in ("labels", "config", "baseline"))
+    return [Path(item) for item in (*others, *named) if item]

@@ -1,21 +1,27 @@
 """`bdscan gpu-check`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from bdscan.cli.flags import CONFIG, flag, with_settings
-from bdscan.cli.output import fail
-from bdscan.cli.supervise import supervised
+from bdscan.cli.output import show
+from bdscan.cli.session import Session
 from bdscan.errors import ScanError
 from bdscan.gate.configuration import configure
 from bdscan.settings import Settings
 
+if TYPE_CHECKING:
+    from bdscan.gate.wall import Answer
 
-def _compare(model: str | None, images: Path | None, settings: Settings) -> int:
+
+def _compare(model: object, images: Path | None, settings: Settings) -> "Answer":
+    """The lines to print, and as the content, what is wrong."""
     from bdscan.engines import comparison
     from bdscan.engines.ort import OrtEngine
+    from bdscan.gate.wall import Answer
     from bdscan.scanning.intake import take_in
     from bdscan.support import runtime
 
@@ -32,18 +38,20 @@ def _compare(model: str | None, images: Path | None, settings: Settings) -> int:
         raise ScanError("gpu-check takes image models only. Run it without a model.")
     gpu = type(cpu)(cpu.network, device)
 
-    differences = comparison.differences(gpu, cpu, pool)
+    differences, lines = comparison.differences(gpu, cpu, pool), []
     for item in differences:
         state = "ok" if item.agrees else "differs"
-        print(f"{state:<8} {item.what:<17} {item.relative:.1e} apart, of {item.limit:.0e} allowed")
+        lines.append(
+            f"{state:<8} {item.what:<17} {item.relative:.1e} apart, of {item.limit:.0e} allowed"
+        )
     slow, fast = comparison.rates(cpu, pool), comparison.rates(gpu, pool)
     for what, rate in fast.items():
         against = f"{rate / slow[what]:.1f} times the CPU's {slow[what]:,.0f}"
-        print(f"{'speed':<8} {what:<17} {rate:,.0f} images a second, {against}")
+        lines.append(f"{'speed':<8} {what:<17} {rate:,.0f} images a second, {against}")
     if not all(item.agrees for item in differences):
-        raise ScanError(f"{device} does not give the CPU's results. Scan with --device cpu.")
-    print(f"{device} gives the CPU's results.")
-    return 0
+        wrong = f"{device} does not give the CPU's results. Scan with --device cpu."
+        return Answer("\n".join(lines), wrong.encode())
+    return Answer("\n".join([*lines, f"{device} gives the CPU's results."]))
 
 
 @with_settings(["device", "threads", *CONFIG])
@@ -60,5 +68,12 @@ def gpu_check(
     """
     if bool(model) != bool(images):
         raise ScanError("Give both MODEL and --images, or neither.")
-    settings = configure(given).settings
-    return supervised(lambda: _compare(model, images, settings), fail)
+    session = Session(configure(given))
+    inputs = session.gather(model, images) if model else None
+    answer = session.run(
+        partial(_compare, inputs and inputs.fetched, images, session.settings), inputs
+    )
+    show(answer.text + "\n")
+    if answer.content:
+        raise ScanError(answer.content.decode())
+    return 0

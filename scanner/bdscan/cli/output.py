@@ -2,28 +2,38 @@
 
 import contextlib
 import os
+import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from bdscan.cli.flags import flag
+from bdscan.cli.flags import OUTPUT, flag
 from bdscan.errors import ScanError, described
 from bdscan.support import files
 
 if TYPE_CHECKING:
-    from bdscan.report.model import Report
+    from bdscan.report.model import Audit, Report
 
 FORMATS = ("text", "json", "sarif", "junit", "markdown", "html", "cyclonedx")
 _ENDINGS = {".cdx.json": "cyclonedx", ".sarif.json": "sarif", ".sarif": "sarif", ".json": "json"}
 _ENDINGS |= {".xml": "junit", ".md": "markdown", ".html": "html", ".htm": "html"}
+_ENDINGS |= {".markdown": "markdown", ".txt": "text", ".text": "text", ".log": "text"}
+_ARTIFACT = re.compile(r"trigger-target-\d+\.(png|npz)|fragility\.png")
 
-FormatsOption = Annotated[list[str] | None, flag("NAME", f"{', '.join(FORMATS)}.", "--format")]
+FormatsOption = Annotated[
+    list[str] | None, flag("NAME", f"{', '.join(FORMATS)}.", "--format", group=OUTPUT)
+]
 OutputsOption = Annotated[
     list[Path] | None,
-    flag("FILE", "Write the report here; - is standard output. Repeat for several.", "--output"),
+    flag(
+        "FILE",
+        "Write the report here, in the format of its ending. Repeat for several.",
+        "--output",
+        group=OUTPUT,
+    ),
 ]
 
 
@@ -34,7 +44,20 @@ class Destination:
 
 
 def _by_ending(path: Path) -> str:
-    return next((f for end, f in _ENDINGS.items() if path.name.lower().endswith(end)), "text")
+    known = (form for end, form in _ENDINGS.items() if path.name.lower().endswith(end))
+    if form := next(known, None if path.suffix else "text"):
+        return form
+    raise ScanError(
+        f"The ending of --output {path} names no format. Use .txt, .json, .sarif, .xml, .md, .html"
+        " or .cdx.json, or add --format."
+    )
+
+
+def known_formats(forms: Iterable[str]) -> list[str]:
+    forms = [form.lower() for form in forms]
+    if unknown := set(forms) - set(FORMATS):
+        raise ScanError(f"--format cannot be {unknown.pop()!r}. Use {', '.join(FORMATS)}.")
+    return forms
 
 
 def destinations(
@@ -42,9 +65,10 @@ def destinations(
 ) -> list[Destination]:
     """Formats go with outputs in order. Without any, each file's ending decides."""
     paths, inputs = paths or [Path("-")], list(inputs)
-    forms = [form.lower() for form in forms or map(_by_ending, paths)]
-    if unknown := set(forms) - set(FORMATS):
-        raise ScanError(f"--format cannot be {unknown.pop()!r}. Use {', '.join(FORMATS)}.")
+    for path in paths:
+        if files.is_input(path, inputs):  # the graver mistake, so it is named first
+            files.check_output(path, inputs)
+    forms = known_formats(forms or map(_by_ending, paths))
     if len(forms) != len(paths):
         raise ScanError("Give each --format its own --output, or let the files' endings decide.")
     if len({path.resolve() for path in paths}) < len(paths):
@@ -55,6 +79,11 @@ def destinations(
     for path in filter(None, (destination.path for destination in chosen)):
         files.check_output(path, inputs)
     return chosen
+
+
+def is_free(path: Path) -> bool:
+    """Whether writing it can lose nothing but an earlier report."""
+    return not path.is_file() or not path.stat().st_size or files.is_report(path)
 
 
 def on_standard_output(forms: Sequence[str] | None) -> list[Destination]:
@@ -74,26 +103,45 @@ def show(text: str) -> None:
             raise ScanError(f"Cannot write the output: {error.strerror}. Free space.") from error
 
 
-def deliver(report: "Report", places: Iterable[Destination]) -> None:
+def deliver(content: "Report | Audit", places: Iterable[Destination]) -> None:
+    from bdscan.report.model import Audit
+
     for place in places:
-        text: str = import_module(f"bdscan.report.{place.form}").render(report)
+        module = import_module(f"bdscan.report.{place.form}")
+        text: str = (module.render_audit if isinstance(content, Audit) else module.render)(content)
         if place.path:
             files.write(place.path, text.encode("utf-8", "backslashreplace"))
         else:
             show(text)
 
 
-def fail(error: Exception, model: str = "", places: Iterable[Destination] = ()) -> int:
+def save_artifacts(report: "Report", folder: Path, inputs: Sequence[Path]) -> list[Path]:
+    """In place of an earlier scan's, whose triggers would pass for this model's."""
+    from bdscan.report.artifacts import save
+
+    earlier = [path for path in folder.glob("*") if _ARTIFACT.fullmatch(path.name)]
+    named = [path for path in inputs if not path.is_dir()] if earlier else []
+    for path in earlier:
+        files.check_output(path, named)
+    for path in earlier:
+        path.unlink()
+    return save(report, folder)
+
+
+def fail(
+    error: Exception,
+    model: str = "",
+    places: Iterable[Destination] = (),
+    stamp: "Callable[[Report], Report] | None" = None,
+) -> int:
     """One line on standard error, and a report for whoever waits for one."""
     from bdscan.report.messages import plain
     from bdscan.report.model import Report
 
-    if hasattr(error, "format_message"):  # typer's usage errors
-        error = ScanError(f"{error.format_message()} See `bdscan COMMAND --help`.")
     message = plain(described(error))
     print(f"bdscan: {message}", file=sys.stderr)
     report = Report.failed(plain(model), message)
     for place in set(places) - {Destination()}:
         with contextlib.suppress(ScanError):
-            deliver(report, [place])
+            deliver(stamp(report) if stamp else report, [place])
     return report.exit_code

@@ -20,23 +20,30 @@ class _Remarks(logging.Handler):
 
 
 @contextmanager
-def progress_bar(verbose: bool = False) -> Iterator[Callable[[str, float], None]]:
+def remarks(verbose: bool = False) -> Iterator[Console]:
     console, log = Console(stderr=True), logging.getLogger("bdscan")
+    log.setLevel(logging.INFO if verbose or console.is_terminal else logging.WARNING)
+    log.addHandler(handler := _Remarks(console))
+    try:
+        yield console
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def progress_bar(verbose: bool = False) -> Iterator[Callable[[str, float], None]]:
     columns = (TextColumn("{task.description:<22}"), BarColumn(), TaskProgressColumn())
     left = (TimeRemainingColumn(compact=True), TextColumn("left"))
-    bar = Progress(
-        *columns,
-        *left,
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
-    log.setLevel(logging.INFO if verbose or console.is_terminal else logging.WARNING)
-    log.addHandler(remarks := _Remarks(console))
-    try:
-        with bar:
-            task = bar.add_task("Reading the inputs", total=1)
-            yield lambda stage, share: bar.update(task, description=stage, completed=share)
-    finally:
-        log.removeHandler(remarks)
+    with (
+        remarks(verbose) as console,
+        Progress(
+            *columns,
+            *left,
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not console.is_terminal,
+        ) as bar,
+    ):
+        task = bar.add_task("Reading the inputs", total=1)
+        yield lambda stage, share: bar.update(task, description=stage, completed=share)

@@ -5,24 +5,40 @@ from typing import Annotated
 
 import typer
 
+from bdscan.audit.folder import SUMMARY
 from bdscan.cli import output
-from bdscan.cli.flags import flag
+from bdscan.cli.flags import ArtifactsOption
+from bdscan.errors import ScanError
 
 
 def report(
-    saved: Annotated[Path, typer.Argument(metavar="REPORT", help="A report saved as JSON.")],
+    saved: Annotated[
+        Path,
+        typer.Argument(
+            metavar="REPORT", help="A scan's JSON, or an audit's summary.json or folder."
+        ),
+    ],
     forms: output.FormatsOption = None,
     outputs: output.OutputsOption = None,
-    artifacts: Annotated[Path | None, flag("DIR", "Save triggers here, as PNG and NPZ.")] = None,
+    artifacts: ArtifactsOption = None,
 ) -> int:
-    """Write a saved report in another format. Exits 0 whatever its verdict."""
-    from bdscan.report.artifacts import save
-    from bdscan.report.json import read
+    """Write a saved report or audit in another format. Exits 0 whatever its verdict."""
+    from bdscan.report.json import read_any
+    from bdscan.report.model import Report
 
-    places, content = output.destinations(forms, outputs, [saved]), read(saved)
+    saved = saved / SUMMARY if saved.is_dir() else saved
+    content = read_any(saved)
+    reports = [content] if isinstance(content, Report) else content.models
+    inputs = [saved, *(Path(item.model.path) for item in reports if item.model.path)]
+    inputs += [Path(item.images.path) for item in reports if item.images]
+    places = output.destinations(forms, outputs, inputs)
+    if artifacts and not isinstance(content, Report):
+        raise ScanError(
+            "--artifacts needs the report of one model. Pick it from the audit's results."
+        )
     output.deliver(content, places)
     if artifacts:
-        save(content, artifacts)
+        output.save_artifacts(reports[0], artifacts, inputs)
     return 0
 
 

@@ -10,17 +10,13 @@ from bdscan.images.matching import SYNSET
 from bdscan.images.source import Source, grouped
 from bdscan.images.splits import split_of
 from bdscan.images.tables import Catalogue, Table, read_table
-from bdscan.images.tree import TABLES, Entry, files_under, on_disk
+from bdscan.images.tree import TABLES, Entry
 
 Labelled = dict[Entry, str]
 
 _MOST_TABLES = 40
 SHEETS = (".csv", ".tsv", ".jsonl", ".xlsx", ".xls")
 ABOUT_LABELS = re.compile(r"label|annot|truth", re.IGNORECASE)
-
-
-def picture_files(root: Path) -> list[Path]:
-    return [path for path in files_under(root) if on_disk(path).may_be_picture]
 
 
 def _splits(tops: dict[str, list[Entry]], depth: int) -> list[str]:

@@ -7,6 +7,7 @@ bdscan, and the other program needs no binding.
 import contextlib
 import json
 import os
+import re
 import shutil
 import site
 import stat
@@ -26,6 +27,7 @@ _GPU_DEVICES = ("nvidia*", "nvhost*", "nvgpu", "nvmap", "dxg", "dri")
 # Libraries keep their own files under these, and some fail if they cannot.
 _HOMES = "HOME TMPDIR XDG_CACHE_HOME XDG_CONFIG_HOME HF_HOME HF_MODULES_CACHE TORCH_HOME".split()
 _HOMES += "KERAS_HOME TORCHINDUCTOR_CACHE_DIR MPLCONFIGDIR CUDA_CACHE_PATH".split()
+_SECRET = re.compile(r"(^|_)(TOKEN|SECRET|PASSWORD|PASSWD|KEY|CREDENTIALS?|PAT|JWT)(_|$)", re.I)
 # By the version of Landlock that closes it, what an older one leaves open.
 _GAPS = ((3, "emptying files"), (4, "TCP"), (6, "signals"), (9, "Unix sockets"), (10, "UDP"))
 # setuptools keeps editable packages off sys.path, in a finder's table.
@@ -53,7 +55,7 @@ def status() -> tuple[bool, str]:
         abi = 0
     if not abi:
         return False, "This kernel has no Landlock, or a container's filter hides it."
-    gaps = ", ".join(gap for closed, gap in _GAPS if abi < closed)
+    gaps = " or ".join(", ".join(gap for closed, gap in _GAPS if abi < closed).rsplit(", ", 1))
     return True, f"Landlock ABI {abi}" + f", which does not restrict {gaps}" * bool(gaps) + "."
 
 
@@ -126,6 +128,10 @@ def confine(
         return False, f"Landlock failed: {error.strerror}."
     os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
     os.environ.update(dict.fromkeys(_HOMES, str(scratch)))
+    for name in list(filter(_SECRET.search, os.environ)):
+        del os.environ[name]
+    if len(list(Path("/proc/self/task").glob("*"))) > 1:
+        return False, "A thread had started before Landlock did, and is not bound by it."
     return state
 
 

@@ -1,8 +1,10 @@
 """Read, hash and write files. A reader sees the old content or the new, never a part."""
 
 import codecs
+import contextlib
 import hashlib
 import os
+import re
 import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,7 +14,12 @@ import platformdirs
 from bdscan.errors import ScanError
 from bdscan.support import limits
 
-_REPORTS = (".txt", ".json", ".sarif", ".xml", ".md", ".html", ".htm", ".csv")
+# Every format names the tool, outside any path, or starts in its own way.
+_REPORT = re.compile(
+    rb"(?<![\w/\\.-])bdscan(?![/\\-])"
+    rb'|\A(\W*(CLEAN|BACKDOORED|INCONCLUSIVE|ERROR)\b|Verdict +p-value|"model","verdict",)'
+)
+_DESCRIPTORS = ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,7 +78,8 @@ def _scratch(folder: Path) -> Path:
 
 def _is_stream(path: Path) -> bool:
     """True for /dev/null, a pipe and the like, which a rename would destroy."""
-    return path.exists() and not path.is_file() and not path.is_dir()
+    special = path.exists() and not path.is_file() and not path.is_dir()
+    return special or path.as_posix().startswith(_DESCRIPTORS)
 
 
 def _unwritable(path: Path, error: OSError) -> ScanError:
@@ -110,18 +118,42 @@ def check_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from error
 
 
+def is_report(path: Path) -> bool:
+    """Whether it looks like something that an earlier run wrote."""
+    if _is_stream(path) or path.suffix == ".toml":
+        return False
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        head = file.read(1 << 20)
+        return b"\0" not in head and bool(_REPORT.search(head))
+    return False
+
+
+def forget_report(path: Path) -> None:
+    """Remove an earlier report, which would pass for this run's if this run wrote none."""
+    try:
+        if is_report(path):
+            path.resolve().unlink(missing_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
 def _is_part_of(path: Path, item: Path) -> bool:
-    """In an input folder, only what could be an earlier report may be replaced."""
-    if item.is_dir() and path.suffix.lower() not in _REPORTS:
-        return path.resolve().is_relative_to(item.resolve())
+    """In an input folder, only an earlier report may be replaced."""
+    if item.is_dir():
+        inside = path.resolve().is_relative_to(item.resolve())
+        return inside and path.stat().st_size > 0 and not is_report(path)
     return item.exists() and path.samefile(item)
+
+
+def is_input(path: Path, inputs: Iterable[Path]) -> bool:
+    return not _is_stream(path) and path.exists() and any(_is_part_of(path, i) for i in inputs)
 
 
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Fail now if `path` cannot be written, or is one of the inputs."""
     if path.is_dir():
         raise ScanError(f"{path} is a folder. Name a file for the output.")
-    if path.exists() and any(_is_part_of(path, item) for item in inputs):
+    if is_input(path, inputs):
         raise ScanError(f"{path} is an input and would be overwritten. Choose another path.")
     if not _is_stream(path):
         check_folder(path.parent)
