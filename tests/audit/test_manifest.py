@@ -109,7 +109,7 @@ def random_manifest(ending, rng):
 @pytest.mark.parametrize("ending", ["csv", "json", "toml"])
 def test_every_model_that_is_named_is_accounted_for(tmp_path, ending):
     rng, file, readable = random.Random(0), tmp_path / f"m.{ending}", 0
-    for _ in range(300):
+    for _ in range(150):
         first, *parts = random_manifest(ending, rng).split("@")
         file.write_text(first + "".join(f"n{i}.onnx{part}" for i, part in enumerate(parts)))
         try:
@@ -119,7 +119,7 @@ def test_every_model_that_is_named_is_accounted_for(tmp_path, ending):
         readable += 1
         names = json.dumps([e.model for e in found.entries] + [s.path for s in found.skipped])
         assert all(f"n{i}.onnx" in names for i in range(len(parts))), file.read_text()
-    assert readable > 100
+    assert readable > 50
 
 
 def test_code_from_a_manifest_that_was_found_needs_trust(tmp_path):

@@ -62,9 +62,9 @@ class _Reader:
         """Text that names no model, above a header."""
         if self._named(self._lines[at]):
             return False
-        if self._header and (self._has_rows or self._header.known > 1):
+        if self._header and (self._has_rows or len(self._header.columns) > 1):
             below = (line for line in self._lines[at + 1 : at + 5] if not _RULE.fullmatch(line))
-            is_lone = len(_pieces(self._lines[at])) == 1
+            is_lone = len(_pieces(self._lines[at])) == 1 and self._lines[at][0] not in _SEPARATORS
             return is_lone and bool(self._starts_a_table(next(below, "")))
         # A title such as "Models" reads as a header of one column.
         headers = filter(None, map(_header_in, self._lines[at + 1 : at + _LINES_A_ROW]))
@@ -87,14 +87,13 @@ class _Reader:
         # Two stray quotes would make one cell of all the rows between them.
         if not cells or any(self._named(line.strip()) for line in lines[1 : reader.line_num]):
             return self._stray(at, "has a quote that does not close. Correct it."), 1
-        problem = ""
+        named = list(zip(header.columns, cells, strict=False))
         if any(cells[len(header.columns) :]):
-            problem = (
-                "has more cells than the header. Put quotes round a value that holds"
-                f" {header.separator!r}."
-            )
-        row = Written(f"line {at + 1}", list(zip(header.columns, cells, strict=False)), problem)
-        return row, reader.line_num
+            step = f"Put quotes round a value that holds {header.separator!r}."
+            return self._stray(at, f"has more cells than the header. {step}"), reader.line_num
+        if "model" not in dict(named):
+            return self._stray(at, "has fewer cells than the header. Add them."), reader.line_num
+        return Written(f"line {at + 1}", named), reader.line_num
 
     def rows(self) -> Iterator[Written]:
         at = 0
@@ -108,7 +107,8 @@ class _Reader:
             elif header := self._starts_a_table(self._lines[at]):
                 self._header, self._has_rows = header, False
             elif self._is_title(at):
-                pass
+                if self._header and (self._has_rows or len(self._header.columns) > 1):
+                    yield self._stray(at, "is taken for the next table's title.", is_comment=True)
             elif not self._header:
                 yield self._stray(at, "is above the header. Move it below.")
             else:
