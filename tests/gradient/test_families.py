@@ -80,7 +80,7 @@ def check_torch(create, side, path):
     with warnings.catch_warnings(action="ignore"):
         try:
             torch.onnx.export(model, (x.detach()[:1],), path, dynamo=False)
-        except torch.onnx.OnnxExporterError:
+        except Exception:  # tracing is faster, and fails on a few
             torch.onnx.export(model, (x.detach()[:1],), path, dynamo=True)
     assert_gradient(path, "nchw", x.detach().numpy(), expected.numpy())
 
