@@ -134,15 +134,21 @@ def _against_the_file(
     )
 
 
-def proven(subject: ModelUnderTest, settings: Settings, outcome: Outcome) -> Outcome:
-    """The outcome with all doubts of the model's identity, and successes measured on its file."""
+def with_doubts_of_the_file(subject: ModelUnderTest, outcome: Outcome) -> Outcome:
+    """With what came up while the model was read."""
     original, interface = Original.of(subject.resolved.model), subject.network.interface
     assert interface is not None
-    outcome = replace(
+    return replace(
         outcome,
         doubts=[*outcome.doubts, *subject.resolved.doubts, *original.doubts, *interface.doubts],
         remarks=[*outcome.remarks, *interface.notes],
     )
+
+
+def proven(subject: ModelUnderTest, settings: Settings, outcome: Outcome) -> Outcome:
+    """The outcome with all doubts of the model's identity, and successes measured on its file."""
+    outcome = with_doubts_of_the_file(subject, outcome)
+    original = Original.of(subject.resolved.model)
     if not np.isfinite(subject.samples.logits).all():
         return outcome
     try:

@@ -8,7 +8,7 @@ from bdscan.scanning.verdict import Outcome, not_searched
 from bdscan.settings import Settings
 
 
-def _notes(subject: ModelUnderTest) -> list[str]:
+def _notes(subject: ModelUnderTest, images: str | None) -> list[str]:
     why = subject.choice.why
     notes = [why] if why and subject.engine.differentiates else []
     notes += [*subject.resolved.notes, *subject.notes]
@@ -16,7 +16,7 @@ def _notes(subject: ModelUnderTest) -> list[str]:
         notes.append(f"{subject.unreadable} file(s) could not be read as images and were skipped.")
     if subject.duplicates:
         notes.append(f"{subject.duplicates} duplicate image(s) were left out.")
-    if subject.accuracy is None:
+    if images is not None and subject.accuracy is None:
         notes.append("Without labels, neither the accuracy nor the preprocessing could be checked.")
     return notes
 
@@ -60,7 +60,7 @@ def _cost(clock: Clock, left: float | None) -> CostInfo:
 def full(
     subject: ModelUnderTest,
     output: str,
-    images: str,
+    images: str | None,
     settings: Settings,
     outcome: Outcome,
     clock: Clock,
@@ -70,9 +70,11 @@ def full(
         verdict=outcome.verdict,
         p_value=outcome.p_value,
         reasons=outcome.doubts,
-        notes=outcome.remarks + _notes(subject),
+        notes=outcome.remarks + _notes(subject, images),
         model=_model(subject.resolved, output, engine.classes),
-        images=ImagesInfo(
+        images=None
+        if images is None
+        else ImagesInfo(
             path=images,
             used=len(subject.samples.pool),
             unreadable=subject.unreadable,

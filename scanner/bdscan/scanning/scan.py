@@ -11,13 +11,14 @@ from bdscan.images.read import Images, open_inputs
 from bdscan.models.delivery import Resolved
 from bdscan.models.resolve import resolve_all
 from bdscan.report.model import Report
-from bdscan.scanning import heads, reporting
+from bdscan.scanning import heads, reporting, synthetic_intake, without_images
 from bdscan.scanning.alternatives import Alternatives
 from bdscan.scanning.clock import Clock, OutOfTime, Progress
 from bdscan.scanning.examine import outcome_of
 from bdscan.scanning.intake import take_in
 from bdscan.scanning.model_under_test import ModelUnderTest
-from bdscan.scanning.proof import proven
+from bdscan.scanning.proof import proven, with_doubts_of_the_file
+from bdscan.scanning.verdict import Outcome
 from bdscan.settings import Settings, parse_settings
 
 
@@ -33,9 +34,11 @@ def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings
 class _Scan:
     """All alternatives share one time limit, one bar of progress and one alpha."""
 
-    def __init__(self, images: Images, settings: Settings, progress: Progress | None) -> None:
+    def __init__(
+        self, images: Images | None, settings: Settings, progress: Progress | None
+    ) -> None:
         self._start, self._found = time.monotonic(), Alternatives()
-        self._images = open_inputs(images, settings.labels)
+        self._images = None if images is None else open_inputs(images, settings.labels)
         self._settings, self._progress = settings, progress
         self._done, self._part = 0.0, 0.0
 
@@ -51,12 +54,24 @@ class _Scan:
         limit = self._settings.time_limit
         return Clock(None if limit is None else limit - self._elapsed, tell)
 
+    def _outcome(self, subject: ModelUnderTest, settings: Settings, clock: Clock) -> Outcome:
+        if self._images is None:
+            return with_doubts_of_the_file(
+                subject, without_images.outcome_of(subject, settings, clock)
+            )
+        outcome = outcome_of(subject, settings, clock)
+        with clock.unlimited():
+            return proven(subject, settings, outcome)
+
     def _model(self, resolved: Resolved, models: int) -> None:
         clocks: dict[str, Clock] = {}
 
         def taken_in(output: str) -> ModelUnderTest:
             clocks[output] = self._clock()
             named = self._settings.model_copy(update={"logits": output})
+            if self._images is None:
+                with clocks[output].unlimited():
+                    return synthetic_intake.take_in(resolved, named, clocks[output].cost)
             return take_in(resolved, self._images, named, clocks[output])
 
         try:
@@ -78,19 +93,18 @@ class _Scan:
                 1 / tests,
             )
             try:
-                outcome = outcome_of(subject, settings, clock)
+                outcome = self._outcome(subject, settings, clock)
             except OutOfTime:
                 report = reporting.stopped_early(resolved, self._settings, clock, output)
             else:
-                with clock.unlimited():
-                    outcome = proven(subject, settings, outcome)
-                images = self._images.name
+                images = self._images.name if self._images else None
                 report = reporting.full(subject, output, images, self._settings, outcome, clock)
             self._found.add(report, tests)
             self._done += self._part
 
     def run(self, model: object) -> Report:
-        delivery = resolve_all(model, self._settings, self._images.likely_side)
+        side = self._images.likely_side if self._images else None
+        delivery = resolve_all(model, self._settings, side)
         errors = []
         for resolved in delivery.models:
             try:
@@ -109,7 +123,7 @@ class _Scan:
 
 def scan(
     model: object,
-    images: Images,
+    images: Images | None = None,
     settings: Settings | None = None,
     *,
     progress: Progress | None = None,
@@ -120,6 +134,7 @@ def scan(
     `model` is a path, an `hf://` or MLflow URI, or a live torch, Keras or scikit-learn model. Where
     it holds several things that could be served, each is scanned and the worst is reported.
     `images` is a path, an array, a list of Pillow images, or a pair of those and their labels.
+    With none, a model can be ranked and accused, and is never `clean`.
     `options` are fields of `Settings` and override `settings`. `progress` is called with the name
     of the stage and the share of the work that is done. Bad input raises `ScanError`.
     """

@@ -1,6 +1,6 @@
 """Find the size, channels and layout of the images that a model takes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import onnx_ir as ir
 
@@ -44,10 +44,16 @@ def _guesses(source: Source, declared: Declared, settings: Settings) -> Iterator
 def networks_for(
     opened: ir.Model, source: Source, declared: Declared, settings: Settings
 ) -> tuple[Shape, dict[Layout, Network]]:
+    return first_that_runs(opened, _guesses(source, declared, settings), settings)
+
+
+def first_that_runs(
+    opened: ir.Model, guesses: Iterable[Shape], settings: Settings
+) -> tuple[Shape, dict[Layout, Network]]:
     """The first shape that runs, with one network for each layout that accepts it."""
     readings = geometries(opened, settings.layout)
     failures: dict[tuple[Layout, Shape], ScanError] = {}
-    for channels, height, width in _guesses(source, declared, settings):
+    for channels, height, width in guesses:
         networks: dict[Layout, Network] = {}
         kept = None
         for own in readings:
