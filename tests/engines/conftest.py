@@ -1,13 +1,13 @@
 import pytest
 
-from bdscan.graph.network import finish
 from benchmarks.device import cpu_as_gpu
-from tests.graphs import build, small_cnn
+from tests.engines.networks import network_of
+from tests.graphs import small_cnn
 
 
 @pytest.fixture(scope="session")
 def cnn():
-    return finish(build(small_cnn, ["N", 3, 8, 8]), 1)
+    return network_of(small_cnn)
 
 
 @pytest.fixture

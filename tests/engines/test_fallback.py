@@ -11,8 +11,8 @@ from bdscan.engines.choose import GradientLost, choose_engine
 from bdscan.engines.gradient_graph import GradientGraph
 from bdscan.engines.ort import OrtEngine
 from bdscan.gradient.table import RULES
-from bdscan.graph.network import finish
-from tests.graphs import build, small_cnn
+from tests.engines.networks import network_of
+from tests.graphs import small_cnn
 
 X = np.random.default_rng(0).random((8, 3, 8, 8), np.float32)
 ASKED = Stamped.of(X), np.arange(8) % 4
@@ -96,7 +96,7 @@ def test_a_pad_with_axes_between_transposes():
             x = e("Pad", e("Transpose", x, perm=[0, 2, 3, 1]), *pads)
             return small_cnn(e, e("Transpose", x, perm=[0, 3, 1, 2]))
 
-        engine = OrtEngine(finish(build(body, ["N", 3, 8, 8]), 1))
+        engine = OrtEngine(network_of(body))
         return engine.logits(X), *engine.gradient(*ASKED)
 
     expected = padded([0, 1, 0, 0, 0, 2, 3, 0])

@@ -8,8 +8,8 @@ import pytest
 from bdscan.engines.base import Stamped
 from bdscan.engines.calls import GradientCall
 from bdscan.engines.ort import OrtEngine
-from bdscan.graph.network import finish
-from tests.graphs import build, small_cnn
+from tests.engines.networks import network_of
+from tests.graphs import small_cnn
 
 POOL = np.random.default_rng(0).integers(0, 256, (20, 3, 8, 8), np.uint8)
 
@@ -67,7 +67,7 @@ def test_one_gradient_a_goal_comes_back_and_the_pool_is_sent_once(cnn, traffic):
 
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_nan_stays_with_its_goal():
-    network = finish(build(lambda e, x: small_cnn(e, e("Log", x)), ["N", 3, 8, 8]), 1)
+    network = network_of(lambda e, x: small_cnn(e, e("Log", x)))
     asked = call(3, 2, masked=False)
     asked.stamped.add[1] = -1
     found = OrtEngine(network).goal_gradient(asked.stamped, asked.targets, resisting=False)

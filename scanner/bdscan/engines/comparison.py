@@ -12,7 +12,7 @@ from bdscan.engines.calls import Call, ForwardCall, GradientCall
 from bdscan.engines.ort import OrtEngine
 from bdscan.engines.runner import batch_size
 from bdscan.graph import edit
-from bdscan.graph.network import Network, finish
+from bdscan.graph.network import Network, open_model, prepare
 from bdscan.support.arrays import Bytes, Floats
 
 # A unit whose input is nearly zero can be on at one device and off at another. That moves a
@@ -40,7 +40,7 @@ def example() -> tuple[Network, Bytes]:
     emit = edit.Builder(graph)
 
     def weights(*shape: int) -> Floats:
-        return (rng.normal(size=shape) / np.sqrt(np.prod(shape[1:]))).astype(np.float32)
+        return rng.normal(0, float(np.prod(shape[1:])) ** -0.5, shape).astype(np.float32)
 
     def convolved(x: ir.Value, inputs: int, outputs: int, stride: int = 1) -> ir.Value:
         return emit("Conv", x, weights(outputs, inputs, 3, 3), pads=[1] * 4, strides=[stride] * 2)
@@ -53,7 +53,8 @@ def example() -> tuple[Network, Bytes]:
     x = emit("MaxPool", x, kernel_shape=[3, 3], strides=[2, 2])
     x = emit("Flatten", emit("GlobalAveragePool", x))
     graph.outputs.append(emit("Gemm", x, weights(10, width), transB=1))
-    return finish(ir.Model(graph, ir_version=10), 1), rng.integers(0, 256, (64, 3, 32, 32), "u1")
+    network = prepare(open_model(ir.Model(graph, ir_version=10)), "nchw", (3, 32, 32))
+    return network, rng.integers(0, 256, (64, 3, 32, 32), "u1")
 
 
 def _stamped(pool: Bytes, goals: int, *, masked: bool) -> Stamped:

@@ -115,9 +115,9 @@ class GradientGraph:
         shape = table.add.shape
         by_add, by_keep = np.zeros(shape, np.float32), np.zeros((shape[0], 1, *shape[2:]), "f")
         for goals, (*_, add, keep) in parts:
-            for total, sums, wanted in ((by_add, add, table.summed), (by_keep, keep, table.masked)):
-                if len(sums):
-                    total[goals][wanted[goals]] += sums.reshape(-1, *total.shape[1:])
+            for total, new, wanted in ((by_add, add, table.summed), (by_keep, keep, table.masked)):
+                if len(new):
+                    total[goals][wanted[goals]] += new.reshape(-1, *total.shape[1:])
 
         answers = []
         for call, rows, count in zip(calls, table.rows, table.goals, strict=True):
