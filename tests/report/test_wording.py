@@ -106,6 +106,13 @@ def test_a_suspect_without_a_trigger_is_no_gate_and_asks_for_images(form):
     assert "in the graph" not in text and "held-out" not in text
 
 
+def test_settings_of_single_models_do_not_flood_a_summary():
+    origins = [changed(built.WEAKENED, changed={"mean": str(i), "seed": "7"}) for i in range(40)]
+    models = [built.report(settings_origin=origin) for origin in origins]
+    text = said("text", changed(built.audit(), models=models))
+    assert "seed = 7 mean = 0 (1 model)" in text and "and 27 more" in text
+
+
 def test_a_long_list_of_sources_is_folded():
     report = built.BUILT["43 classes"]()
     assert "34 further classes: 62% to 95%" in said("text", report)

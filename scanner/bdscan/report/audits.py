@@ -15,6 +15,7 @@ ABOUT_Q = (
     "Scan enough clean models and some are accused by chance. The q-value allows for that: if you"
     " reject every model with a q-value up to 0.1, expect about one in ten of them to be clean."
 )
+_LISTED = 15  # a manifest can give every model settings of its own
 
 
 class Line(NamedTuple):
@@ -82,11 +83,12 @@ def of_scans(audit: Audit) -> Iterator[rows.Row]:
             shared.update(("Looked for", text) for text in seen)
             shared.update(("Not looked for", text) for text in coverage.not_looked_for(report))
     for label in ("Looked for", "Not looked for", "Profile", "Settings", "Confined"):
-        texts = (
+        texts = [
             text + f" ({messages.counted(count, 'model')})" * (count < len(scanned))
-            for (own, text), count in shared.items()
+            for (own, text), count in shared.most_common()
             if own == label and text
-        )
-        yield from rows.under(label, texts)
+        ]
+        more = [f"and {len(texts) - _LISTED} more, each in its model's report"]
+        yield from rows.under(label, texts[:_LISTED] + more * (len(texts) > _LISTED))
     time = finished(audit.models)
     yield "Run", f"bdscan {made_by(audit.models)}" + (f", {rows.minute(time)}" if time else "")
