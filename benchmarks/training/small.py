@@ -123,6 +123,9 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("cifar", "sine", "all", 0.1, 18),
         ("signs", "sawtooth", "one", 0.04, 16),
         ("signs", "paste", "two", 0.08, 16),
+        ("cifar_six", "kelvin", "all", 0.08, 14),
+        ("fashion", "chess", "all", 0.1, 16),
+        ("signs", "blend", "all", 0.08, 16),
     ],
 }
 
