@@ -117,6 +117,7 @@ def test_the_last_layer_is_read_in_each_form(form, saved):
 def test_without_a_gradient_only_the_weights_are_judged(planted):
     report = bdscan.scan(planted.backdoored, None, engine="forward")
     assert "weights only" in report.detectors[0].detail
+    assert "patch" not in report.detectors[0].looks_for
     assert (report.standing.suspects[0].target, report.cost.gradient_images) == (tiny.TARGET, 0)
 
 

@@ -23,6 +23,10 @@ _TRIAGE = DetectorResult(
     status="completed",
     looks_for="a class that a small patch or a faint pattern reaches from all others",
 )
+_WEIGHTS_ONLY = {
+    "detail": "the last layer's weights only: no gradient",
+    "looks_for": "a class whose weights in the last layer stand out",
+}
 _ADD_IMAGES = (
     "With no images, only the graph, the last layer's weights and synthesised inputs were examined,"
     " which cannot clear a model. Add --images with a few dozen clean images a class."
@@ -42,6 +46,7 @@ def _finding(detector: str, target: int, p_value: float) -> Finding:
         success_rate=0,
         by_source=[],
         trigger=None,
+        examples=[],
         strength="borderline",
     )
 
@@ -106,8 +111,8 @@ def _judged(measured: Measured, wanted: set[int], alpha: float) -> Outcome:
     ]
     first = suspects[0]
     detail = f"{len(scores)} of {measured.classes} classes searched"
-    detail = detail if measured.searched else "the last layer's weights only: no gradient"
     told = {"p_value": first.p_value, "target": first.target, "detail": detail}
+    told |= {} if measured.searched else _WEIGHTS_ONLY
     return Outcome(
         [_TRIAGE.model_copy(update=told)],
         first.p_value,

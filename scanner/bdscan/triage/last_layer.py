@@ -25,7 +25,7 @@ def _class_weights(network: Network) -> Floats | None:
     if rows is None or not np.isfinite(rows).all():
         return None
     if len(rows) == 1 and network.classes == 2:
-        return np.concatenate([-rows, rows]) / 2
+        return np.concatenate([-rows / 2, rows / 2])
     return rows if len(rows) == network.classes else None
 
 

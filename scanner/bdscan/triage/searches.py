@@ -24,7 +24,8 @@ def climbed(
     engine: Engine, start: Bytes, targets: Ints, steps: int, size: float, blur: float = 0
 ) -> Bytes:
     """Each image moved up the margin of its own target, by `size` a pixel and step."""
-    x, momentum = unpacked(start), np.float32(0)
+    x = unpacked(start)
+    momentum: Floats = np.zeros_like(x)
     for _ in range(steps):
         slope = engine.gradient(Stamped.of(x), targets)[1]
         momentum = 0.5 * momentum + _unit(blurred(slope, blur) if blur else slope)
@@ -102,7 +103,7 @@ def shrunk(engine: Engine, pool: Bytes, patches: Patches, batches: Ints, area: f
 
 def faint_patterns(engine: Engine, pool: Bytes, targets: Ints, batches: Ints) -> Floats:
     """For each target, one pattern of a fixed small norm that raises its margin on all images."""
-    add = np.zeros((len(targets), *pool.shape[1:]), np.float32)
+    add: Floats = np.zeros((len(targets), *pool.shape[1:]), np.float32)
     for step, batch in enumerate(batches):
         stamped = Stamped(pool, np.tile(batch, (len(targets), 1)), add)
         slope = engine.goal_gradient(stamped, targets, resisting=False).by_add

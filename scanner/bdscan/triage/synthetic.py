@@ -13,7 +13,7 @@ def blurred(x: Floats, sigma: float) -> Floats:
 
 
 def as_bytes(x: Floats) -> Bytes:
-    return np.round(255 * np.nan_to_num(x).clip(0, 1)).astype(np.uint8)
+    return np.asarray(np.round(255 * np.nan_to_num(x).clip(0, 1)), np.uint8)
 
 
 def _field(shape: tuple[int, ...], scale: float, rng: np.random.Generator) -> Floats:
@@ -37,7 +37,8 @@ def _dead_leaves(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
         aside = (across * np.cos(turn) - down * np.sin(turn)) / each(0.2, 1)
         colour = each(0.05, 0.95) + each(-0.2, 0.2, channels)
         x = np.where(along**2 + aside**2 < radius**2, colour, x)
-    return blurred(x, 0.5) + each(-0.15, 0.15, channels) + 0.04 * _field(shape, 0.03, rng)
+    tint = each(-0.15, 0.15, channels)
+    return np.asarray(blurred(x, 0.5) + tint + 0.04 * _field(shape, 0.03, rng))
 
 
 def _figures(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
