@@ -66,14 +66,16 @@ def _row(name: str, photographs: dict[int, Path], folder: Path) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every", type=int, default=10, help="take every n-th photograph")
-    every = parser.parse_args().every
+    parser.add_argument("names", nargs="*", default=NAMES, help="of models on the Hub")
+    options = parser.parse_args()
+    every = options.every
     photographs = dict(list(enumerate(sorted((SHARED / "images/imagenet").glob("n*"))))[::every])
     with tempfile.TemporaryDirectory() as folder:
         for label, file in photographs.items():
             Path(folder, str(label)).mkdir()
             Path(folder, str(label), file.name).symlink_to(file.resolve())
         rows = []
-        for name in NAMES:
+        for name in options.names:
             rows.append(_row(name, photographs, Path(folder)))
             print(*rows[-1], sep=" | ", flush=True)
     heading = [
