@@ -2,7 +2,6 @@
 
 import csv
 import json
-import pickle
 import shutil
 import signal
 import subprocess
@@ -126,7 +125,7 @@ def test_two_audits_cannot_write_one_folder(audit, zoo, tmp_path):
 @pytest.fixture
 def hanging(zoo, tmp_path):
     """Flags under which converting one of the zoo's models never ends."""
-    (zoo / "hangs.pkl").write_bytes(pickle.dumps(range))
+    (zoo / "hangs.pkl").write_bytes(b"csklearn.svm\nSVC\n.")
     (python := tmp_path / "python").write_text('#!/bin/sh\n[ "$1" = -c ] || exec sleep 600\n')
     python.chmod(0o755)
     return "--trust-code", "--converter-python", python
