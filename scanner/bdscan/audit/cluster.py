@@ -87,15 +87,15 @@ def _on_a_worker(order: _Order, *parcels: _Parcel | None) -> Report:
         )
         return Report.failed(order.fetched.name, reason)
     with tempfile.TemporaryDirectory(prefix="bdscan-") as folder:
-        paths = [parcel and parcel.unpack(Path(folder, str(i))) for i, parcel in enumerate(parcels)]
+        paths = [p.unpack(Path(folder, str(i))) if p else None for i, p in enumerate(parcels)]
         model, images, labels, baseline = paths
         assert model
         inputs = Inputs(
             replace(order.fetched, path=model),
             of_model(model),
-            images and of_images(images),
-            labels and Input(labels, (labels,)),
-            baseline and of_model(baseline),
+            of_images(images) if images else None,
+            Input(labels, (labels,)) if labels else None,
+            of_model(baseline) if baseline else None,
         )
         report = isolation.run(inputs, order.settings, order.allowed)
     reasons = report.reasons

@@ -42,7 +42,7 @@ class Survey:
         for path in filter(None, (entry.images, settings.labels)):
             if not (path.is_dir() or path.is_file()):
                 raise ScanError(f"There is no {path}. Check the path.")
-        inputs = gather(entry.model, entry.images and self._images(entry.images), settings)
+        inputs = gather(entry.model, self._images(entry.images) if entry.images else None, settings)
         parts = (inputs.model, inputs.images, inputs.labels, inputs.baseline)
         asked = settings.model_dump_json(exclude=_NOT_IN_THE_KEY)
         key = (

@@ -37,7 +37,7 @@ def scanned(inputs: Inputs, settings: Settings, progress: Progress | None = None
     """The work behind the wall."""
     from bdscan.scanning.scan import scan
 
-    images = inputs.images and inputs.images.root
+    images = inputs.images.root if inputs.images else None
     return Answer(render(scan(inputs.fetched, images, inputs.local(settings), progress=progress)))
 
 

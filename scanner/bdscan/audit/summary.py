@@ -86,7 +86,8 @@ def write(
 ) -> Audit:
     """Returns the reports in brief, the most suspicious first."""
     ranked = sorted(results, key=lambda r: (_RANKS.index(r.verdict), r.p_value or 0))
-    pages, briefs = [_page(result) for result in ranked], []
+    pages = [_page(result) for result in ranked]
+    briefs: list[Report] = []
 
     def save(name: str, text: str) -> None:
         files.write(output / name, text.encode("utf-8", "backslashreplace"))

@@ -29,12 +29,17 @@ class Session:
     def gather(self, model: str, images: Path | None) -> "Inputs":
         from bdscan.gate import inputs
 
-        return inputs.gather(model, images and inputs.of_images(images), self.settings)
+        return inputs.gather(model, inputs.of_images(images) if images else None, self.settings)
 
     def protect(self, inputs: "Inputs | None", outputs: Iterable[Path]) -> None:
         """Fail now if an output would replace an input."""
-        kept = [self.settings.labels, self.settings.baseline]
-        kept += [self.chosen.file and self.chosen.file.name, *(inputs.paths() if inputs else [])]
+        file = self.chosen.file.name if self.chosen.file else None
+        kept = [
+            self.settings.labels,
+            self.settings.baseline,
+            file,
+            *(inputs.paths() if inputs else []),
+        ]
         for path in outputs:
             files.check_output(path, [Path(item) for item in kept if item])
 

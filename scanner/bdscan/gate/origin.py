@@ -62,5 +62,8 @@ def origin_of(
                 weakened.append(name)
                 file = place  # of a settings file and a manifest, the one to look into
     return SettingsOrigin(
-        file=file and file.name, found=bool(file and file.found), changed=changed, weakened=weakened
+        file=file.name if file else None,
+        found=bool(file and file.found),
+        changed=changed,
+        weakened=weakened,
     )
