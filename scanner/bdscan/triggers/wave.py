@@ -1,0 +1,99 @@
+"""Stripes of any direction and profile, as in SIG (Barni, Kallas and Tondi, 2019)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bdscan.support.arrays import Floats
+from bdscan.support.vectors import unit
+from bdscan.triggers.base import Shape, Trigger, amplified
+
+AMPLITUDE = 20 / 255
+"""Of the sine that has as much power. Published attacks use 10 to 20 levels."""
+
+_HARMONICS = 3
+_SHORTEST, _FEWEST_CYCLES = 2.0, 2.0
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Wave(Trigger):
+    cycles: Floats
+    """[waves, 2]: how many fit in the image's height and in its width."""
+    phase: Floats
+    """At the centre, in turns."""
+    profile: Floats
+    """[waves, harmonics, 2]: the amplitudes of each harmonic's sine and cosine."""
+
+    kind = "wave"
+    exact = True
+
+    @classmethod
+    def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
+        """Sines in pairs of opposite phase, spread evenly over direction and log frequency.
+
+        Half lie along an axis. A model that reads pixels by their place answers only to a narrow
+        range of directions, and these are the two that a ruler draws.
+        """
+        pairs = -(-count // 2)
+        along = pairs // 2
+        steps = [(np.arange(n) + rng.random()) / max(n, 1) for n in (along, pairs - along)]
+        angle = np.append(np.arange(along) % 2 / 2, np.arange(pairs - along) * _GOLDEN % 1) * np.pi
+        fewest = min(1.0, _FEWEST_CYCLES * _SHORTEST / min(shape[1:]))
+        frequency = fewest ** (np.concatenate(steps) ** 1.15) / _SHORTEST
+        cycles = (frequency * np.stack([np.sin(angle), np.cos(angle)])).T * shape[1:]
+        phase = (rng.random((pairs, 1)) + np.array([0, 0.5])).ravel()
+        profile = np.zeros((count, _HARMONICS, 2), np.float32)
+        profile[:, 0, 0] = AMPLITUDE
+        return cls(cycles.repeat(2, 0)[:count].astype("f"), phase[:count].astype("f"), profile)
+
+    def _pattern(self, height: int, width: int) -> Floats:
+        rows, columns = (np.arange(side) / side - 0.5 for side in (height, width))
+        order = np.arange(1, self.profile.shape[1] + 1)[None, :, None]
+        down = np.exp(
+            2j * np.pi * order * (self.cycles[:, :1] * rows + self.phase[:, None])[:, None]
+        )
+        across = np.exp(2j * np.pi * order * (self.cycles[:, 1:] * columns)[:, None])
+        weights = (self.profile[..., 1] - 1j * self.profile[..., 0])[..., None]
+        return np.asarray(((weights * down).swapaxes(1, 2) @ across).real, np.float32)
+
+    def stamp(self, x: Floats) -> Floats:
+        return np.asarray(x + self._pattern(*x.shape[-2:])[:, None, None])
+
+    def size(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.profile, axis=(1, 2)))
+
+    def projected(self, size: Floats | float) -> Self:
+        profile = unit(self.profile) * np.reshape(size, (-1, 1, 1)).astype(np.float32)
+        return type(self)(self.cycles, self.phase, profile)
+
+    def mutated(self, spread: float, shape: Shape, rng: np.random.Generator) -> Self:
+        def noise(like: Floats, scale: Floats | float) -> Floats:
+            """Half the values stay, so that one which is already right can be kept."""
+            change = spread * scale * rng.normal(size=like.shape) * rng.integers(2, size=like.shape)
+            return np.asarray(like + change, np.float32)
+
+        reach = 0.5 + 0.25 * np.linalg.norm(self.cycles, axis=1, keepdims=True)
+        changed = (
+            noise(self.cycles, reach),
+            noise(self.phase, 0.4),
+            noise(self.profile, AMPLITUDE / 3),
+        )
+        return type(self)(*changed).projected(self.size())
+
+    def overlay(self, examples: Floats) -> tuple[Floats, Floats]:
+        pattern = self._pattern(*examples.shape[-2:])[:1]
+        return np.zeros_like(pattern), pattern.repeat(examples.shape[1], 0)
+
+    def picture(self, shape: Shape) -> Floats:
+        return amplified(self._pattern(*shape[1:])[:1])
+
+    def describe(self) -> str:
+        down, across = self.cycles[0]
+        tilt = round(float(np.degrees(np.arctan2(abs(down), abs(across)))))
+        direction = "vertical" if tilt < 8 else "horizontal" if tilt > 82 else "slanted"
+        return (
+            f"a wave of {direction} stripes added to the image, about {np.hypot(down, across):.0f}"
+            f" across it, with an amplitude of {255 * self.size()[0]:.0f}/255"
+        )
