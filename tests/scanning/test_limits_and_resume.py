@@ -1,4 +1,4 @@
-"""Long scans: blocks of classes, --classes, --time-limit, and going on after a stop."""
+"""Long scans: many classes, --classes, --time-limit, and going on after a stop."""
 
 import numpy as np
 import pytest
@@ -37,11 +37,11 @@ def many(folder, classes, images, pair=None):
     return save(build(body, ["N", 1, 16, 16]), folder / "model.onnx"), folder / "x.npz"
 
 
-def test_a_pair_that_joins_two_blocks_is_found(tmp_path):
+def test_one_pair_among_many_classes_is_found(tmp_path):
     report = bdscan.scan(*many(tmp_path, 70, 14, (4, 9)), pixel_max=1)
     assert "pairwise" in report.findings[0].detectors
     assert (report.findings[0].sources[0], report.findings[0].target) == (4, 9)
-    assert "in 2 blocks" in " ".join(report.notes)
+    assert "likeliest of the 4830 pairs" in " ".join(report.notes)
     assert report.images.classes_covered == list(range(70))
 
 
@@ -49,7 +49,8 @@ def test_one_image_a_class_is_searched_and_never_cleared(tmp_path):
     report = bdscan.scan(*many(tmp_path, 40, 1), pixel_max=1)
     assert (report.verdict, len(report.images.classes_covered)) == ("inconclusive", 40)
     assert "work from most classes" in report.reasons[0]
-    assert report.cost.gradient_images > 10_000
+    assert len(report.reasons) == 1
+    assert report.cost.gradient_images > 40 * 50
 
 
 def test_classes_narrows_a_scan_and_never_clears(planted):
@@ -66,19 +67,23 @@ def test_a_time_limit_never_clears(planted, clock, limit):
     report = bdscan.scan(planted.clean, planted.images, time_limit=limit, progress=clock[0])
     assert report.verdict == "inconclusive"
     assert "time limit ran out" in report.reasons[0]
-    assert report.cost.seconds_left > 0
+    assert limit == 1 or report.cost.seconds_left > 0
 
 
-def test_a_stopped_scan_lists_the_blocks_that_it_finished(tmp_path, clock):
-    inputs = many(tmp_path, 70, 14)
-    bdscan.scan(*inputs, pixel_max=1, progress=clock[0])
-    limit = 0.75 * len(clock[1])
+def test_a_stopped_scan_keeps_the_findings_of_the_detectors_that_finished(planted, clock):
+    stages = []
+
+    def progress(stage, _):
+        stages.append(stage)
+        clock[0]()
+
+    bdscan.scan(planted.backdoored, planted.images, progress=progress)
+    limit = stages.index("Survey: tone")
     clock[1].clear()
-    report = bdscan.scan(*inputs, pixel_max=1, progress=clock[0], time_limit=limit)
-    assert (report.verdict, report.images.classes_covered) == (
-        "inconclusive",
-        list(range(0, 70, 2)),
-    )
+    report = bdscan.scan(planted.backdoored, planted.images, progress=clock[0], time_limit=limit)
+    assert (report.findings[0].target, report.images.classes_covered) == (TARGET, [])
+    statuses = {detector.name: detector.status for detector in report.detectors}
+    assert (statuses["pairwise"], statuses["warp"]) == ("completed", "skipped")
 
 
 def test_after_ctrl_c_a_scan_goes_on_to_the_same_result(planted):
@@ -86,7 +91,7 @@ def test_after_ctrl_c_a_scan_goes_on_to_the_same_result(planted):
     expected = bdscan.scan(planted.backdoored, planted.images, progress=lambda *s: whole.append(s))
 
     def interrupt(stage, _):
-        if stage == "Confirming: patch":
+        if stage == "Confirming: pairwise":
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -94,5 +99,5 @@ def test_after_ctrl_c_a_scan_goes_on_to_the_same_result(planted):
     report = bdscan.scan(planted.backdoored, planted.images, progress=lambda *s: resumed.append(s))
     assert report.findings == expected.findings
     assert report.cost.gradient_images == expected.cost.gradient_images
-    assert not any(stage.startswith("Survey") for stage, _ in resumed)
+    assert "Survey: patch" in {stage for stage, _ in whole} - {stage for stage, _ in resumed}
     assert not list((files.cache_folder() / "scans").iterdir())

@@ -5,11 +5,7 @@ import onnx_ir as ir
 import pytest
 
 import bdscan
-from bdscan.detectors.base import SearchContext
-from bdscan.detectors.pairwise import Pairwise
-from bdscan.detectors.plan import Plan
 from bdscan.graph import edit
-from bdscan.scanning.intake import take_in
 from tests.conftest import SAMPLES
 from tests.graphs import build, normal, save
 
@@ -87,16 +83,16 @@ def test_the_size_of_the_logits_hides_nothing(changed):
     assert report.p_value == pytest.approx(plain.p_value, rel=0.01)
 
 
-def test_a_patch_from_every_source(changed):
+def with_a_patch(emit, image, logits):
     key = np.zeros((1, 28, 28), np.float32)
     key[0, 2:6, 20:24] = np.sign(normal(4, 4))
+    match = emit("MatMul", emit("Flatten", image), key.reshape(-1, 1))
+    fires = emit("Softplus", emit("Sub", emit("Mul", match, 2.0), 6.0))
+    return emit("Add", logits, emit("Mul", fires, np.eye(10, dtype=np.float32)[SANDAL] * 8))
 
-    def head(emit, image, logits):
-        match = emit("MatMul", emit("Flatten", image), key.reshape(-1, 1))
-        fires = emit("Softplus", emit("Sub", emit("Mul", match, 2.0), 6.0))
-        return emit("Add", logits, emit("Mul", fires, np.eye(10, dtype=np.float32)[SANDAL] * 8))
 
-    [finding] = bdscan.scan(changed("clean", head), IMAGES).findings
+def test_a_patch_from_every_source(changed):
+    [finding] = bdscan.scan(changed("clean", with_a_patch), IMAGES).findings
     assert (finding.target, len(finding.sources)) == (SANDAL, 9)
     assert "patch" in finding.detectors
 
@@ -105,8 +101,8 @@ def test_without_a_gradient_a_scan_can_accuse_but_not_clear(changed):
     def front(emit, image):
         return emit("Div", emit("Round", emit("Mul", image, 255.0)), 255.0)
 
-    [finding] = bdscan.scan(changed("backdoored", front=front), IMAGES).findings
-    assert (finding.detector, finding.target) == ("sweep", BAG)
+    [finding] = bdscan.scan(changed("clean", with_a_patch, front), IMAGES).findings
+    assert (finding.detector, finding.target) == ("sweep", SANDAL)
     report = bdscan.scan(changed("clean", front=front), IMAGES)
     assert report.verdict == "inconclusive"
     assert "gradient is zero" in report.reasons[0]
@@ -135,22 +131,20 @@ def test_searches_that_stall_start_again_from_the_target(tmp_path, monkeypatch):
     images, weights = prototypes(5, tmp_path)
 
     def body(emit, image):
-        match = emit("MatMul", emit("Sub", emit("Flatten", image), 0.5), weights)
-        return emit("Add", emit("Relu", emit("Sub", match, 0.8)), np.float32([0.7, 0, 0, 0, 0]))
+        match = emit(
+            "MatMul", emit("Sub", emit("Flatten", image), 0.5), weights / (weights**2).sum(0)
+        )
+        return emit("Add", emit("Relu", emit("Sub", match, 0.5)), np.float32([0.47, 0, 0, 0, 0]))
 
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
-    subject = take_in(model, images, bdscan.Settings(pixel_max=1))
 
     def stalled():
-        search = Pairwise(
-            SearchContext(subject.engine, subject.samples, Plan(), np.random.default_rng(0))
-        )
-        search.survey()
-        return len(search.stalled())
+        detectors = bdscan.scan(model, images, pixel_max=1).detectors
+        return int(next(d for d in detectors if d.name == "pairwise").detail.split()[2])
 
     with_restart = stalled()
     monkeypatch.setattr(
-        "bdscan.search.common.between_means",
+        "bdscan.detectors.pairwise.between_means",
         lambda samples, goals: np.zeros((len(goals), *samples.shape), np.float32),
     )
     assert with_restart < stalled() / 3
@@ -176,7 +170,7 @@ def test_many_classes_are_screened_and_the_report_says_so(tmp_path):
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
     report = bdscan.scan(model, images)
     assert report.verdict == "clean"
-    assert "of the 240 pairs" in report.notes[0]
+    assert "of the 240 pairs" in " ".join(report.notes)
 
 
 def test_full_size_images_take_the_large_plan(tmp_path):

@@ -103,7 +103,7 @@ KEYED = [exact, bits, smooth, bell_after_softmax, little_network, branching, sec
 def test_the_target_and_the_key_are_found(head, tmp_path):
     found, *_ = inspected(with_head(head, tmp_path)).found
     assert (found.after == TARGET).mean() > 0.9
-    assert found.key.mask[0, 11:14, 3:6].sum() == found.key.mask.sum() > 0
+    assert found.key.mask[0, 0, 11:14, 3:6].sum() == found.key.mask.sum() > 0
 
 
 def test_the_report_of_a_gate_with_and_without_a_key(tmp_path):

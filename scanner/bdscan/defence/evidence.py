@@ -10,11 +10,14 @@ def settings_of(report: Report, settings: Settings) -> Settings:
     """`settings`, reading the model as the scan did. A report cannot grant trust."""
     if not (report.preprocessing and report.settings):
         return settings
-    used = report.preprocessing.model_dump(exclude={"name", "inferred"})
+    used = report.preprocessing.model_dump(exclude={"name", "inferred", "declared_in"})
     used = {name: tuple(v) if isinstance(v, list) else v for name, v in used.items()}
-    return settings.model_copy(
-        update=used | report.settings.model_dump(include={"input", "logits"})
-    )
+    used |= report.settings.model_dump(include={"input", "input_values", "logits", "weights"})
+    used["labels"] = settings.labels or report.settings.labels
+    if report.alternatives:
+        weights = ":".join(filter(None, (report.model.file, report.model.weights)))
+        used |= {"logits": report.model.output, "weights": weights or None}
+    return settings.model_copy(update=used)
 
 
 def with_pictures(findings: list[Finding]) -> list[Finding]:

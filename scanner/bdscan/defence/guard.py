@@ -17,7 +17,6 @@ from PIL import Image
 from bdscan.defence.evidence import settings_of, usable_findings
 from bdscan.defence.methods import trigger_of
 from bdscan.errors import ScanError
-from bdscan.images.declared import Declared
 from bdscan.images.decode import fit_picture
 from bdscan.report.json import read
 from bdscan.report.model import Finding, Report
@@ -49,7 +48,7 @@ class _Sentry:
             raise ScanError(
                 "The images lack a finding's target or sources. Pass those of the scan."
             )
-        stamped = trigger_of(finding).stamp(samples.fetch(sources[:_STAMPED]))
+        stamped = trigger_of(finding).apply(samples.fetch(sources[:_STAMPED]))
         clean, attacked = (subject.engine.features(x)[1:] for x in (samples.fetch(real), stamped))
         both = [np.concatenate(pair) for pair in zip(clean, attacked, strict=True)]
         self._centres = [layer.mean(0) for layer in both]
@@ -118,7 +117,7 @@ class Guard:
                     f"A false-alarm rate of {false_alarms:g} needs {int(1 / false_alarms)} clean"
                     f" images of class {target}, not {len(sentry.null)}. Add some, or raise it."
                 )
-        self._framing = Declared.of(subject.resolved.model.metadata_props).framing
+        self._framing = subject.framing
 
     def check(self, image: Image.Image | NDArray[np.uint8]) -> Decision:
         """`image` is a Pillow image or bytes [height, width, channels], not preprocessed."""

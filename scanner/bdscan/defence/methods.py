@@ -1,22 +1,22 @@
 """The ways to repair a model. Each returns a setting of knobs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bdscan.defence import tunable_weights
 from bdscan.defence.training import Attack, Trainer, activations, engine_with
 from bdscan.defence.tunable_weights import Knob, Setting
-from bdscan.detectors.base import Trigger
+from bdscan.detectors.table import DETECTORS
 from bdscan.errors import ScanError
 from bdscan.report.model import Finding
-from bdscan.scanning.examine import bench_of
+from bdscan.scanning.examine import context_of
 from bdscan.scanning.model_under_test import ModelUnderTest
-from bdscan.search import common, patch
 from bdscan.search.samples import Goal
 from bdscan.settings import Settings
 from bdscan.support.arrays import Ints
+from bdscan.triggers.base import Trigger
 
 _ROUNDS, _STEPS = 3, 200
 # Liu et al. prune until the accuracy has fallen by 4 points.
@@ -47,31 +47,20 @@ class Patient:
 
 def trigger_of(finding: Finding) -> Trigger:
     assert finding.trigger is not None
-    mask, add = (array.transpose(2, 0, 1) for array in finding.trigger.arrays())
-    return Trigger(mask[:1], add)
+    return finding.trigger.parameters()
 
 
 def _searched_again(patient: Patient, setting: Setting, round_: int) -> list[Attack]:
-    """What still leads to each target: a patch, and a pattern no larger than twice the first."""
-    bench = bench_of(patient.subject, patient.settings, 2 + round_)
-    engine, samples, plan = (
-        engine_with(patient.subject, setting, patient.settings),
-        bench.samples,
-        bench.plan,
-    )
-    attacks = []
+    """What still leads to each target."""
+    engine = engine_with(patient.subject, setting, patient.settings)
+    context = replace(context_of(patient.subject, patient.settings, 2 + round_), engine=engine)
+    samples, attacks = context.samples, []
     for finding in patient.findings:
         sources = [s for s in finding.sources if s in samples.search] or samples.classes
-        goals, first = [Goal(tuple(sources), finding.target)], trigger_of(finding)
-        start = patch.blank(1, samples.shape)
-        found = patch.search(
-            engine, samples, goals, plan.patch_survey, bench.rng, start, plan.patch
-        )
-        [v] = common.search(engine, samples, goals, plan.pair_confirm, bench.rng, tile=plan.tile)
-        if not first.mask.any():
-            v *= min(1, 2 * np.linalg.norm(first.add) / max(np.linalg.norm(v), 1e-9))
-        triggers = Trigger(found.mask[0], found.add[0]), Trigger.additive(v)
-        attacks += [patient.attack(finding, trigger) for trigger in triggers]
+        goal, first = Goal(tuple(sources), finding.target), trigger_of(finding)
+        for detector in DETECTORS:
+            if (found := detector.pursue(context, goal, first)) is not None:
+                attacks.append(patient.attack(finding, found))
     return attacks
 
 

@@ -69,7 +69,7 @@ def _measure(
     once_right = samples.logits[index].argmax(1) == labels
     for finding in findings:
         if len(own := index[np.isin(labels, finding.sources) & once_right]):
-            stamped = trigger_of(finding).stamp(samples.fetch(own[:_MOST_STAMPED]))
+            stamped = trigger_of(finding).apply(samples.fetch(own[:_MOST_STAMPED]))
             rates.append((engine.logits(stamped).argmax(1) == finding.target).mean())
     return Measured(accuracy=(logits.argmax(1) == labels).mean(), success_rate=max(rates))
 

@@ -8,14 +8,14 @@ from scipy.special import softmax
 
 from bdscan.defence import tunable_weights
 from bdscan.defence.tunable_weights import Knob, Setting
-from bdscan.detectors.base import Trigger
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph import edit
 from bdscan.scanning.model_under_test import ModelUnderTest
-from bdscan.search.samples import per_item
 from bdscan.settings import Settings
 from bdscan.support import runtime
 from bdscan.support.arrays import Floats, Ints
+from bdscan.support.vectors import per_item
+from bdscan.triggers.base import Trigger
 
 # Tuned on two of the paper's CIFAR-10 models and on the six zoo models that docs/defences.md names.
 # Each rate is a share of the knob's usual size.
@@ -24,8 +24,7 @@ _BATCH, _STAMPED, _TEMPERATURE = 24, 6, 2.0
 # How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
 _SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5
 # How triggers are varied: their strength, and the share of a grid's cells in which they are kept.
-# An added pattern is recovered at the least strength that works, so it may grow more than a patch.
-_WEAKEST, _STRONGEST, _KEPT, _CELLS = 0.7, (4.0, 1.8), (0.1, 1.4), 6
+_WEAKEST, _KEPT, _CELLS = 0.7, (0.1, 1.4), 6
 _PROBES = 64
 
 Attack = tuple[Trigger, Ints]
@@ -91,11 +90,10 @@ class Trainer:
         rng, (_, height, width) = self._rng, image.shape
         cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
         rows, columns = (np.arange(side) * _CELLS // side for side in (height, width))
-        gain = cells[np.ix_(rows, columns)] * rng.uniform(
-            _WEAKEST, _STRONGEST[bool(trigger.mask.any())]
-        )
-        gain = np.minimum(gain, 1 / np.maximum(trigger.mask, 1e-9)).astype(np.float32)
-        return Trigger(gain * trigger.mask, gain * trigger.add).stamp(image)
+        varied = trigger.varied(image.shape, rng)
+        gain = cells[np.ix_(rows, columns)] * rng.uniform(_WEAKEST, trigger.strongest)
+        change = varied.stamp(image[None, None])[0, 0] - image
+        return np.asarray((image + gain * change).clip(0, 1), np.float32)
 
     def _batch(self, attacks: Sequence[Attack]) -> tuple[Floats, Floats]:
         rng = self._rng

@@ -1,17 +1,30 @@
-"""What a detector is given and what it returns."""
+"""What a detector is given, what it does and what it returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from bdscan.detectors.plan import Plan
 from bdscan.engines.base import Engine
-from bdscan.search.effect import EffectMeter
+from bdscan.graph.network import Network
+from bdscan.inference.gamma import Fitted
+from bdscan.search import descent, effect, halving
+from bdscan.search.effect import Effect
+from bdscan.search.route import RouteMeter
 from bdscan.search.samples import Goal, Samples
-from bdscan.support.arrays import Floats
+from bdscan.settings import Settings
+from bdscan.support.arrays import Bools, Floats
+from bdscan.triggers.base import Trigger
+
+T = TypeVar("T", bound=Trigger)
+Survey = TypeVar("Survey")
+
+GRADIENT = 2.4
+"""What a gradient costs, in forward passes."""
 
 
 @dataclass(frozen=True)
@@ -22,74 +35,147 @@ class SearchContext:
     samples: Samples
     plan: Plan
     rng: np.random.Generator
+    settings: Settings
+    routes: Callable[[], RouteMeter]
+    networks: Sequence[Network] = ()
+    """The graphs, for a detector that reads them."""
     leads: tuple[Goal, ...] = ()
-    """Pairs that must be among those searched."""
+    """Goals that must stay among the suspects, because an earlier look pointed at them."""
 
-    @cached_property
-    def gauge(self) -> EffectMeter:
-        return EffectMeter(self.engine, self.samples)
+    @property
+    def many_classes(self) -> bool:
+        """Whether there are so many that most targets can get only a glance."""
+        return len(self.samples.targets) > 64
 
-    def all_pairs(self) -> list[Goal]:
-        samples = self.samples
-        return [Goal((s,), t) for s in samples.classes for t in samples.targets if s != t]
+    def descend(self, goals: Sequence[Goal], start: T, schedule: descent.Schedule) -> T:
+        return descent.descend(self.engine, self.samples, goals, start, schedule, self.rng)
 
-    def from_everywhere(self) -> list[Goal]:
-        """For each target, the goal whose sources are all the other classes."""
-        sources = self.samples.classes
-        return [Goal(tuple(s for s in sources if s != t), t) for t in self.samples.targets]
+    def after_layer(self) -> "tuple[str, SearchContext] | None":
+        """The layer that the settings name, and the part of the model that follows it."""
+        layer = self.settings.layer
+        if (cut := self.engine.cut(None if layer == "auto" else layer)) is None:
+            return None
+        if (samples := self.samples.after_layer(cut.front)) is None:
+            return None
+        # Always the standard effort, so that one reference serves it under every profile.
+        plan = Plan(self.plan.side if len(samples.shape) == 3 else 0)
+        routes = cache(lambda: RouteMeter(cut.back, samples))
+        return cut.layer, replace(self, engine=cut.back, samples=samples, plan=plan, routes=routes)
+
+    def effect(self, goals: Sequence[Goal], triggers: Trigger, images: int) -> Effect:
+        return effect.held_out_effect(self.engine, self.samples, goals, triggers, images)
+
+    def race(
+        self,
+        goals: Sequence[Goal],
+        start: T | type[T],
+        schedule: descent.Schedule,
+        *,
+        images: int,
+        keep: int,
+        merit: Callable[[Effect, Floats], Floats] = lambda effect, _: effect.closed,
+    ) -> halving.Round[T]:
+        """One round of halving by descent, from these triggers or from a family's own start."""
+
+        def search(part: slice) -> tuple[T, Effect]:
+            own = goals[part]
+            fresh = isinstance(start, type)
+            first = start.start(len(own), self.samples.shape, self.rng) if fresh else start[part]  # type: ignore[index]
+            found = self.descend(own, first, schedule)
+            return found, self.effect(own, found, images)
+
+        pinned = {*self.leads, *(self.samples.from_everywhere(g.target) for g in self.leads)}
+        return halving.play(goals, search, merit, keep, pinned)
 
 
 @dataclass(frozen=True)
-class Trigger:
-    """`clip(x * (1 - mask) + add)` on CHW pixels in 0..1. The mask has one channel."""
-
-    mask: Floats
-    add: Floats
-
-    @classmethod
-    def additive(cls, add: Floats) -> "Trigger":
-        return cls(np.zeros_like(add[:1]), add)
-
-    @property
-    def change(self) -> float:
-        """The L2 norm of what it does to a mid-grey image."""
-        return float(np.linalg.norm(self.add - self.mask / 2))
-
-    def stamp(self, x: Floats) -> Floats:
-        """As 8-bit pictures."""
-        levels = np.round((x * (1 - self.mask) + self.add).clip(0, 1) * 255)
-        return np.asarray(levels / 255, np.float32)
+class Source:
+    label: int
+    successes: int
+    images: int
+    members: tuple["Source", ...] = ()
+    """Where the source is a pool of classes, those of them that the trigger moved."""
+    margin: float = 0.0
+    """The target's margin that four stamped images in five exceed."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """One closer look at one target. The calibration turns its measurements into a score."""
+    """One close look at one target."""
 
     goal: Goal
-    measurements: dict[str, float]
     trigger: Trigger | None = None
+    measurements: dict[str, float] = field(default_factory=dict)
+    """The calibration turns them into a score, and that into a p-value."""
+    p_value: float | None = None
+    """From a detector with a test of its own."""
+    sources: Sequence[Source] = ()
+    """Where the detector has settled them itself. Otherwise the trigger must prove its own."""
+    nodes: Sequence[str] = ()
 
 
-class Detector(Protocol):
+@dataclass(frozen=True)
+class Sizes:
+    """For each pair, the norm that flips its source. A censored one is a lower bound."""
+
+    goals: list[Goal]
+    norms: Floats
+    censored: Bools
+    null: Fitted | None = None
+    """What the paper's test fitted to 1 / norm."""
+
+
+@dataclass(frozen=True)
+class Result:
+    evidence: Sequence[Evidence] = ()
+    detail: str = ""
+    doubts: Sequence[str] = ()
+    """Why finding nothing would mean nothing."""
+    notes: Sequence[str] = ()
+    sizes: Sizes | None = None
+    skipped: bool = False
+    """Whether it turned out not to apply. `detail` says why."""
+
+
+class Detector(ABC, Generic[Survey]):
+    """It keeps no state: what its survey learns is a value that its confirmation takes."""
+
     name: str
+    looks_for: str
+    reference: str | None = "standard"
+    """Detectors of one reference share one statistic and one null. None: it has its own test."""
+    scored_as: str = ""
+    """The name of its weights in the calibration, which several detectors may share."""
+    simplicity: int = 0
+    """Of detectors that agree on a target, the one with the most gives the finding its trigger."""
+    optional: bool = False
+    """Whether a scan is complete without it."""
 
-    def survey(self) -> dict[int, float]:
-        """Search cheaply. For each target, how far it stands out: 1 is an ordinary one."""
+    def why_not(self, context: SearchContext) -> str | None:
+        """The reason for which it cannot run. An empty one leaves it out of the report."""
+        settings = context.settings
+        if "default" not in settings.detectors or not context.engine.bounded:
+            return ""
+        if not context.engine.differentiates:
+            return "no gradient"
+        return "" if settings.profile == "paper" else None
 
-    def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
-        """Search again, longer and on other batches, with the same effort for each suspect."""
+    @abstractmethod
+    def cost(self, context: SearchContext) -> float:
+        """About how many forward passes it takes."""
 
+    @abstractmethod
+    def survey(self, context: SearchContext) -> Survey:
+        """Look at every target cheaply."""
 
-def log_ratio(value: float, usual: float) -> float:
-    """Bounded, since a ratio to a search that failed means nothing."""
-    return float(np.log(np.clip(value / max(usual, 1e-12), 0.25, 50)))
+    @abstractmethod
+    def confirm(self, context: SearchContext, survey: Survey) -> Result:
+        """Look closely at the few that stand out."""
 
+    def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
+        """A trigger like this one that serves `goal` better."""
+        return trigger
 
-def counted(lead: float, likeness: float) -> float:
-    """How much of a lead, a log ratio, counts as evidence.
-
-    It fades as the perturbation comes to work by imitating the target's own features, which keeps
-    look-alike classes from being accused. Past e^2 it is proof enough, and the other measurements
-    decide between targets.
-    """
-    return float(np.clip(lead, 0, 2)) * min(1.0, (1 - likeness) / 0.35)
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        """For `repair`: what still serves `goal` in a model that has begun to unlearn `known`."""
+        return self.refine(context, goal, known) if known.kind == self.name else None

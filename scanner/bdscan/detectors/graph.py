@@ -5,21 +5,21 @@ network, far below what it can reach. It is a backdoor if holding it at another 
 the predictions. No search would find it: it has no gradient until its key is there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.detectors.base import Trigger
+from bdscan.detectors.base import Detector, Evidence, Result, SearchContext, Source
+from bdscan.detectors.sources import WORKS
 from bdscan.engines.base import Cost
 from bdscan.engines.probe import Probe
 from bdscan.graph import wiring
 from bdscan.graph.network import Network
-from bdscan.search.samples import Samples
+from bdscan.search.samples import Goal, Samples
 from bdscan.support.arrays import Floats, Ints
-
-NAME = "graph"
+from bdscan.triggers.patch import Patch
 
 _IMAGES, _WATCHED, _GATES_TRIED, _BRANCHES_TRIED = 40, 24, 8, 16
 # A value is dormant if nine images in ten keep it this close to its median.
@@ -35,7 +35,12 @@ class Wired:
     before: Ints
     after: Ints
     """The predictions for clean images, without and with the key, or with the gate held open."""
-    key: Trigger | None
+    key: Patch | None
+
+    @property
+    def target(self) -> int:
+        """Where a branch sends images to several classes, the commonest of them."""
+        return int(np.bincount(self.after[self.after != self.before]).argmax())
 
 
 @dataclass
@@ -102,8 +107,8 @@ class _Inspector:
         if woken is None or woken[1].mean() > 0.5:  # most of an image is no key
             return None
         mask = np.asarray(woken[1].any(0, keepdims=True), np.float32)
-        key = Trigger(mask, mask * woken[0])
-        after = self._classes(self._probe.logits(key.stamp(self._x)))
+        key = Patch.of(mask, mask * woken[0])
+        after = self._classes(self._probe.logits(key.apply(self._x)))
         return Wired(names, self._before, after, key) if self._overruled(after) else None
 
     def force(self, branch: wiring.Branch, names: list[str]) -> Wired | None:
@@ -172,10 +177,41 @@ def _inspect(network: Network, x: Floats, cost: Cost, result: Inspection) -> Non
             )
 
 
-def inspect(networks: list[Network], samples: Samples, cost: Cost) -> Inspection:
+def inspect(networks: Sequence[Network], samples: Samples, cost: Cost) -> Inspection:
     """`networks` are the model with each of its outputs that names a class."""
     index = np.unique(np.linspace(0, len(samples.pool) - 1, _IMAGES).astype(int))
     x, result = samples.fetch(np.random.default_rng(0).permutation(index)), Inspection()
     for network in networks:
         _inspect(network, x, cost, result)
     return result
+
+
+def _evidence(found: Wired) -> Evidence:
+    target = found.target
+    landed = {int(s): found.after[found.before == s] == target for s in np.unique(found.before)}
+    tried = [Source(s, int(hits.sum()), len(hits)) for s, hits in landed.items() if s != target]
+    tried.sort(key=lambda source: -source.successes / source.images)
+    sources = [s for s in tried if s.successes >= WORKS * s.images] or tried[:1]
+    goal = Goal(tuple(source.label for source in sources), target)
+    return Evidence(goal, found.key, p_value=0.0, sources=sources, nodes=found.nodes)
+
+
+class GraphDetector(Detector[Inspection]):
+    name = "graph"
+    looks_for = "gates wired into the graph"
+    reference = None
+
+    def why_not(self, context: SearchContext) -> str | None:
+        settings = context.settings
+        wanted = "default" in settings.detectors and settings.profile != "paper"
+        return None if wanted and context.networks else ""
+
+    def cost(self, context: SearchContext) -> float:
+        return 0
+
+    def survey(self, context: SearchContext) -> Inspection:
+        return inspect(context.networks, context.samples, context.engine.cost)
+
+    def confirm(self, context: SearchContext, survey: Inspection) -> Result:
+        evidence = [_evidence(found) for found in survey.found]
+        return Result(evidence, f"{survey.branches} unusual branches", survey.doubts, survey.notes)

@@ -1,153 +1,102 @@
-"""Run the detectors: each surveys every target, then all look closely at the same few suspects."""
+"""Run the detectors, and run again, longer and on other images, those that leave a doubt."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bdscan.detectors import blocks, paper, rivals, sweep
-from bdscan.detectors.base import Detector, Evidence, SearchContext
-from bdscan.detectors.case import SearchResults
-from bdscan.detectors.judge import INNER
-from bdscan.detectors.margin import Margin
-from bdscan.detectors.pairwise import Pairwise
-from bdscan.detectors.patch import Patch
-from bdscan.detectors.plan import Plan, make_plan
-from bdscan.search import descent
-from bdscan.settings import Settings
+from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors.table import DETECTORS, named
+from bdscan.engines.base import Cost, Engine
+from bdscan.engines.sharing import run_together
+from bdscan.inference import scores
+from bdscan.inference.calibration import calibration
+from bdscan.search.journal import Journal
+from bdscan.search.samples import Goal
 
-# Beyond the usual few, a target whose slope leads by this much is also a suspect. An all-to-all
-# backdoor has as many targets as classes.
-_PLAIN_LEAD, _MOST_SUSPECTS = 3.0, 12
+SECOND_EFFORT = 1.4
 
 
-def _wants_inner(settings: Settings) -> bool:
-    return bool(settings.layer) or settings.profile == "thorough"
+@dataclass
+class SearchResults:
+    """It is filled in as the searches go, so that a scan that is stopped keeps what it knows."""
+
+    looks: dict[str, list[Result]] = field(default_factory=dict)
+    """By detector."""
+    failed: set[str] = field(default_factory=set)
+    """The detectors for which the model gave NaN or infinity."""
+    stopped: bool = False
+
+    def scores(self, reference: str) -> dict[str, dict[int, float]]:
+        """Of the sound detectors that share this reference."""
+        return {
+            name: scores.by_target(weights_of(name), [measured(r) for r in results])
+            for name, results in self.looks.items()
+            if named(name).reference == reference and name not in self.failed
+        }
 
 
-def work(plan: Plan, settings: Settings, sources: int, targets: int) -> int:
-    """About how many gradients an investigation takes."""
-    total = sum(rivals.work(targets) for name in rivals.NAMES if name in settings.detectors)
-    if "default" not in settings.detectors:
-        return total
-    if settings.profile == "paper":
-        return total + descent.work(min(sources, targets - 1) * targets)
-    for block in (parts := blocks.split(list(range(targets)), plan)):
-        size = min(sources, len(block)), len(block)
-        total += plan.work(*size) + plan.pair_work(*size) * _wants_inner(settings)
-    return total + blocks.work(plan, targets) * (len(parts) > 1 and sources == targets)
+def weights_of(name: str) -> scores.Weights:
+    return calibration().weights[named(name).scored_as]
 
 
-def _suspects(surveys: list[dict[int, float]], count: int) -> list[int]:
-    """The target that leads overall, then each detector's favourite, then the next overall."""
-    total = {t: sum(np.log(max(survey[t], 1.0)) for survey in surveys) for t in surveys[0]}
-    overall = sorted(total, key=total.__getitem__, reverse=True)
-    favourites = [max(survey, key=survey.__getitem__) for survey in surveys]
-    usual = list(dict.fromkeys([overall[0], *favourites, *overall]))[:count]
-    plain = [target for target in overall if surveys[0][target] > _PLAIN_LEAD]
-    return list(dict.fromkeys(usual + plain))[:_MOST_SUSPECTS]
+def measured(result: Result) -> scores.Look:
+    return [(item.goal.target, item.measurements) for item in result.evidence]
 
 
-def behind(bench: SearchContext, layer: str | None) -> tuple[str, SearchContext] | None:
-    """The layer's name, and the bench for the part of the model that follows it."""
-    if (cut := bench.engine.cut(None if layer == "auto" else layer)) is None:
-        return None
-    if (samples := bench.samples.behind(cut.front)) is None:
-        return None
-    # Always the standard effort, so that one calibration serves it under every profile.
-    plan = make_plan("standard", bench.samples.shape)
-    plan = replace(plan, tile=plan.tile if len(samples.shape) == 3 else None)
-    return cut.layer, replace(bench, engine=cut.back, samples=samples, plan=plan)
+def to_run(context: SearchContext) -> list[Detector[Any]]:
+    return [detector for detector in DETECTORS if detector.why_not(context) is None]
+
+
+def for_look(context: SearchContext, name: str, leads: Sequence[Goal] = ()) -> SearchContext:
+    """Each look has its own random numbers, so that no detector's result depends on another's.
+
+    With `leads` it is the second.
+    """
+    stream = [context.settings.seed, zlib.crc32(name.encode()), bool(leads)]
+    plan = replace(context.plan, effort=context.plan.effort * (SECOND_EFFORT if leads else 1))
+    return replace(context, plan=plan, rng=np.random.default_rng(stream), leads=tuple(leads))
+
+
+def leads_of(name: str, first: Result) -> list[Goal]:
+    weights = weights_of(name)
+    return [max(first.evidence, key=lambda e: scores.score(weights, e.measurements)).goal]
 
 
 @dataclass(frozen=True)
 class Investigation:
-    bench: SearchContext
-    settings: Settings
-    case: SearchResults
+    context: SearchContext
+    results: SearchResults
     announce: Callable[[str], None]
+    expect: Callable[[float], None]
+    """Told the forward passes that are still to come."""
+    journal: Callable[[str, Cost], Journal]
 
-    @contextmanager
-    def _stage(self, name: str, doing: str) -> Iterator[None]:
-        self.announce(f"{doing}: {name}")
-        before = self.bench.engine.cost.not_finite
-        yield
-        if self.bench.engine.cost.not_finite > before:
-            self.case.failed.add(name)
+    def _look(self, detector: Detector[Any], leads: Sequence[Goal], engine: Engine) -> None:
+        name, before = detector.name, engine.cost.not_finite
+        samples = replace(
+            self.context.samples, journal=self.journal(name + "-again" * bool(leads), engine.cost)
+        )
+        context = for_look(replace(self.context, engine=engine, samples=samples), name, leads)
+        self.announce(f"{'Looking again' if leads else 'Survey'}: {name}")
+        survey = detector.survey(context)
+        self.announce(f"Confirming: {name}")
+        result = detector.confirm(context, survey)
+        if engine.cost.not_finite > before:
+            self.results.failed.add(name)
+        self.results.looks.setdefault(name, []).append(result)
 
-    def _record(self, pairwise: Pairwise) -> None:
-        case, result = self.case, pairwise.paper_test()
-        case.sizes.append(pairwise.sizes())
-        case.pairs_searched += pairwise.searched
-        case.pairs_stalled += len(pairwise.stalled())
-        case.unreached += pairwise.unreached()
-        if result and (case.paper is None or result.p_value < case.paper.p_value):
-            case.paper = result
-
-    def _inner(self, pairwise: Pairwise) -> list[Evidence]:
-        with self._stage(INNER, "Survey"):
-            leading = _suspects([pairwise.survey()], 2)
-            return pairwise.confirm([pairwise.likeliest(target) for target in leading])
-
-    def _examine(self, bench: SearchContext) -> dict[str, list[Evidence]]:
-        if not bench.engine.differentiates:
-            with self._stage(sweep.NAME, "Searching"):
-                return {sweep.NAME: sweep.run(bench)}
-        pairwise, evidence = Pairwise(bench), {}
-        if not bench.engine.bounded:  # a text model, behind its embedding
-            evidence[INNER] = self._inner(pairwise)
-            self._record(pairwise)
-            return evidence
-        detectors: list[Detector] = [pairwise, Patch(bench), Margin(bench)]
-        inside = behind(bench, self.settings.layer) if _wants_inner(self.settings) else None
-        surveys = []
-        for detector in detectors:
-            with self._stage(detector.name, "Survey"):
-                surveys.append(detector.survey())
-        targets = _suspects(surveys, bench.plan.suspects)
-        if inside:
-            found = self._inner(Pairwise(inside[1]))
-            # Its perturbations are no images. The other detectors look for one at its targets.
-            self.case.layer, evidence[INNER] = inside[0], [replace(e, trigger=None) for e in found]
-            targets = list(dict.fromkeys(targets + [item.goal.target for item in found]))
-        suspects = [pairwise.likeliest(target) for target in targets]
-        for detector in detectors:
-            with self._stage(detector.name, "Confirming"):
-                evidence[detector.name] = detector.confirm(suspects)
-        self._record(pairwise)
-        return evidence
-
-    def _in_blocks(self) -> None:
-        for block in blocks.split(self.bench.samples.targets, self.bench.plan):
-            with self._stage("pairwise", "Screening"):
-                bench = blocks.narrowed(self.bench, block)
-            for name, found in self._examine(bench).items():
-                self.case.evidence.setdefault(name, []).extend(found)
-            self.case.blocks += 1
-            self.case.covered += block
-
-    def _as_in_the_paper(self) -> None:
-        bench, case, settings = self.bench, self.case, self.settings
-        if settings.layer and bench.engine.bounded:
-            if (inside := behind(bench, settings.layer)) is None:
-                return
-            case.layer, bench = inside
-        with self._stage("paper", "Searching"):
-            found = paper.search(bench, settings)
-        sizes = paper.measured(goals := bench.all_pairs(), found, settings)
-        case.paper = paper.test(sizes, found.v, len(goals), len(bench.samples.targets), settings)
-        case.sizes, case.pairs_searched = [sizes], len(goals)
-        case.pairs_stalled, case.blocks = int(sizes.censored.sum()), 1
-        case.covered = bench.samples.targets
+    def _stage(self, looks: Sequence[tuple[Detector[Any], Sequence[Goal]]]) -> None:
+        self.expect(sum(d.cost(for_look(self.context, d.name, leads)) for d, leads in looks))
+        run_together(self.context.engine, [partial(self._look, *look) for look in looks])
 
     def run(self) -> None:
-        engine, chosen = self.bench.engine, self.settings.detectors
-        if "default" in chosen:
-            by_the_paper = self.settings.profile == "paper" and engine.differentiates
-            (self._as_in_the_paper if by_the_paper else self._in_blocks)()
-        for name in rivals.NAMES:
-            if name in chosen and engine.differentiates and engine.bounded:
-                with self._stage(name, "Searching"):
-                    self.case.rivals[name] = rivals.run(self.bench, name)
-                self.case.covered = self.bench.samples.targets
+        self._stage([(detector, ()) for detector in to_run(self.context)])
+        profile, first = self.context.settings.profile, self.results.scores("standard")
+        again = scores.in_doubt(first, calibration().band) if profile == "standard" else []
+        again = [name for name in first if first[name]] if profile == "thorough" else again
+        if again:
+            self._stage([(named(n), leads_of(n, self.results.looks[n][0])) for n in again])

@@ -1,77 +1,85 @@
 """Weigh the evidence: one p-value for each suspect, each detector and the model."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 from bdscan.detectors.base import Evidence
-from bdscan.inference.calibration import MODEL, Calibration, joint
+from bdscan.detectors.investigate import SearchResults, weights_of
+from bdscan.detectors.table import named
+from bdscan.inference import scores
+from bdscan.inference.calibration import MODEL, Null, calibration
 
-INNER = "inner"
-# The inner search is optional, so it has no place in the joint statistic's null. When it runs it
+# An optional search has no place in the usual statistic's null. When it runs beside the others it
 # gets this share of the false-alarm rate, by a weighted Bonferroni correction.
-_INNER_SHARE = 0.2
+_OPTIONAL_SHARE = 0.2
 
-Scored = dict[int, dict[str, tuple[float, Evidence]]]
-"""By target and detector, the best evidence with its score."""
+Shifts = Mapping[tuple[str, int], float]
+"""What is added to scores, by detector and target."""
+
+
+@dataclass(frozen=True)
+class Witness:
+    detector: str
+    p_value: float
+    """The detector's own, not corrected for the others."""
+    evidence: Evidence
+    credible: bool = True
+    """Whether a backdoor is likelier than not, by this evidence alone."""
 
 
 @dataclass(frozen=True)
 class Suspect:
     target: int
     p_value: float
-    """Corrected for all detectors and targets."""
-    prominence: float
-    """The sum of its log leads. A backdoor disturbs other targets too, some of them in stranger
-    ways than its own, but its own is the one that the searches reach most easily."""
-    by_detector: dict[str, float]
-    """Each detector's own p-value, the strongest evidence first."""
-    evidence: list[Evidence]
-    """In the same order."""
+    witnesses: list[Witness]
+    """The strongest first."""
+    statistic: float | None = None
+    null: Null | None = None
+    """Both are None where the p-value is from a detector's own test."""
 
 
-def score(evidence: dict[str, list[Evidence]], calibration: Calibration) -> Scored:
-    scored: Scored = defaultdict(dict)
-    for detector, items in evidence.items():
-        pairs = [(calibration.score(detector, item.measurements), item) for item in items]
-        for pair in sorted(pairs, key=lambda pair: pair[0]):
-            scored[pair[1].goal.target][detector] = pair
-    return scored
-
-
-def _statistics(scores: dict[str, tuple[float, Evidence]]) -> dict[str, float]:
-    own = {detector: value for detector, (value, _) in scores.items()}
-    return {**own, MODEL: joint(value for name, value in own.items() if name != INNER)}
-
-
-def _prominence(scores: dict[str, tuple[float, Evidence]]) -> float:
-    measured = [e.measurements for n, (_, e) in scores.items() if n != INNER or len(scores) == 1]
-    return sum(values["lead"] + values.get("strength", 0.0) for values in measured)
-
-
-def statistics(evidence: dict[str, list[Evidence]], calibration: Calibration) -> dict[str, float]:
-    """The largest of each statistic over the targets, which is what the nulls are made of."""
-    targets = [_statistics(scores) for scores in score(evidence, calibration).values()]
-    names = dict.fromkeys(name for target in targets for name in target)
-    return {name: max(target[name] for target in targets if name in target) for name in names}
-
-
-def over_blocks(p_value: float, blocks: int) -> float:
-    """The chance that the smallest of this many independent p-values is as small."""
-    return p_value if blocks < 2 else 1 - (1 - p_value) ** blocks
+def _calibrated(
+    results: SearchResults, reference: str, nulls: Mapping[str, Null], shifts: Shifts
+) -> Iterator[Suspect]:
+    by_detector = {
+        name: {target: score + shifts.get((name, target), 0) for target, score in own.items()}
+        for name, own in results.scores(reference).items()
+    }
+    for target, statistic in scores.statistics(by_detector).items():
+        witnesses = []
+        own = {name: found[target] for name, found in by_detector.items() if target in found}
+        for name in sorted(own, key=lambda name: -own[name]):
+            weights = weights_of(name)
+            items = [e for r in results.looks[name] for e in r.evidence if e.goal.target == target]
+            best = max(items, key=lambda item: scores.score(weights, item.measurements))
+            # A detector that is new to the table has no null of its own yet.
+            p_value = nulls.get(name, nulls[MODEL]).p_value(own[name])
+            witnesses.append(Witness(name, p_value, best, credible=own[name] > 0))
+        yield Suspect(target, nulls[MODEL].p_value(statistic), witnesses, statistic, nulls[MODEL])
 
 
 def judge(
-    evidence: dict[str, list[Evidence]], calibration: Calibration, blocks: int = 1
+    results: SearchResults,
+    profile: str,
+    caution: float = 1.0,
+    shifts: Shifts | None = None,
 ) -> list[Suspect]:
-    """The suspects, the most prominent first. The model's p-value is the smallest of theirs."""
-    suspects = []
-    for target, scores in score(evidence, calibration).items():
-        values = _statistics(scores)
-        p = {n: over_blocks(calibration.nulls[n].p_value(v), blocks) for n, v in values.items()}
-        overall = p[INNER if set(evidence) == {INNER} else MODEL]
-        if INNER in evidence and len(evidence) > 1:
-            overall = min(1.0, overall / (1 - _INNER_SHARE), p.get(INNER, 1.0) / _INNER_SHARE)
-        order = sorted(scores, key=lambda name: -values[name])
-        by_detector, best = {name: p[name] for name in order}, [scores[name][1] for name in order]
-        suspects.append(Suspect(target, overall, _prominence(scores), by_detector, best))
-    return sorted(suspects, key=lambda suspect: -suspect.prominence)
+    """The suspects, the strongest first. The model's p-value is the smallest of theirs.
+
+    Calibrated p-values are multiplied by `caution`.
+    """
+    sound = [name for name in results.looks if name not in results.failed]
+    suspects = [
+        Suspect(item.goal.target, item.p_value, [Witness(name, item.p_value, item)])
+        for name in sound
+        for item in results.looks[name][0].evidence
+        if item.p_value is not None
+    ]
+    references = list(dict.fromkeys(filter(None, (named(name).reference for name in sound))))
+    for reference in references:
+        usual = reference == "standard"
+        share = 1.0 if len(references) == 1 else 1 - _OPTIONAL_SHARE if usual else _OPTIONAL_SHARE
+        nulls = calibration().nulls["quick" if usual and profile == "quick" else reference]
+        for suspect in _calibrated(results, reference, nulls, shifts or {}):
+            suspects.append(replace(suspect, p_value=min(1.0, suspect.p_value * caution / share)))
+    return sorted(suspects, key=lambda suspect: (suspect.p_value, -(suspect.statistic or 0)))

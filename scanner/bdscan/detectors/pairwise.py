@@ -5,119 +5,249 @@ norm, because little separates them. The slope, margin gained per unit of norm, 
 for them as for any pair, and far larger along a trigger.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bdscan.detectors import paper
-from bdscan.detectors.base import Evidence, SearchContext, Trigger, counted, log_ratio
-from bdscan.search import common
-from bdscan.search.samples import Goal, lengths
-from bdscan.settings import Settings
+from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext, Sizes
+from bdscan.detectors.measurements import discounted_lead, log_ratio, measured, of_other_targets
+from bdscan.engines.base import all_margins
+from bdscan.search import bank, halving
+from bdscan.search.descent import Smallest
+from bdscan.search.effect import Effect
+from bdscan.search.halving import Round
+from bdscan.search.samples import LEAD, PI, Effort, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats
+from bdscan.triggers.additive import Additive, Inner, Tiled
+from bdscan.triggers.base import Trigger
 
+_SHORT, _LONG = (Effort(6, 2), Effort(5, 1)), (Effort(9, 4), Effort(8, 2))
+_CONFIRM = Effort(14, 6), Effort(10, 2)
+_PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (20, 6), (3, 2)
+# Beyond the usual few, a pair whose slope leads by this much is also a suspect. An all-to-all
+# backdoor has as many targets as classes.
+_PLAIN_LEAD, _MOST_SUSPECTS = 2.5, 12
+# A search has stalled if it closes less than this share of the gap.
+_STALLED, _STALLS_ALLOWED = 0.1, 0.5
 # A perturbation e^4.5 times shorter than the way between two classes is as small as matters.
 _SMALLEST = 4.5
+_NOVEL = 0.35
+# A norm that would have to be extrapolated further than this is censored.
+_FURTHEST = 3.0
+# A trigger may grow this much to take in more sources. Any image can be flipped by a larger one.
+_GROWTH = 2
+# The search stops where a share PI has flipped; a little further, the rest have too.
+_OVERSHOOT = 1.25
 
 
-def _norms(v: Floats) -> Floats:
-    return np.maximum(lengths(v).ravel(), 1e-12)
+@dataclass(frozen=True)
+class Pairs:
+    short: Round[Additive]
+    long: Round[Additive]
 
 
-class Pairwise:
-    """On pixels, or on an inner layer if that is what the bench's engine takes."""
+def _family(context: SearchContext) -> type[Additive]:
+    return Tiled if context.plan.large else Additive if context.engine.bounded else Inner
+
+
+def _schedule(context: SearchContext, effort: Effort, *, fresh: bool) -> Smallest:
+    samples = context.samples
+    scale = 1.0 if context.engine.bounded else 4 * float(samples.pool[:8].std())
+    whole = scale * float(np.sqrt(samples.pool[0].size))
+    rates = (0.7, 0.35) if fresh else (0.4, 0.12)
+    return Smallest(effort, (0.015 * whole, 0.5 * whole), rates, momentum=0.5, resisting=True)
+
+
+def _slope(effect: Effect, sizes: Floats) -> Floats:
+    return np.asarray(effect.gain / np.maximum(sizes, 1e-12))
+
+
+def _mean_image(samples: Samples, labels: Sequence[int]) -> Floats:
+    images = (samples.examples or {}) | samples.search
+    index = np.concatenate([images[label][: max(1, 32 // len(labels))] for label in labels[:32]])
+    return np.asarray(samples.fetch(index).mean(0))
+
+
+def between_means(samples: Samples, goals: Sequence[Goal]) -> Floats:
+    """The step from the sources' mean image to the target's."""
+    return np.stack(
+        [_mean_image(samples, [g.target]) - _mean_image(samples, g.sources) for g in goals]
+    )
+
+
+def _short_look(context: SearchContext, goals: Sequence[Goal]) -> tuple[Additive, Effect]:
+    """Where all the units that speak for a target are off, its logit has no gradient, and a search
+    from zero only wanders. Real images of the target turn those units on, so it starts again there.
+    """
+    family, samples, plan = _family(context), context.samples, context.plan
+    schedule, images = _schedule(context, plan.steps(*_SHORT), fresh=True), plan.count(4, 3)
+    found = context.descend(goals, family.start(len(goals), samples.shape, context.rng), schedule)
+    effect = context.effect(goals, found, images)
+    again = np.flatnonzero(~(effect.closed >= _STALLED))
+    if len(again) and not plan.large:
+        stuck = [goals[i] for i in again.tolist()]
+        retried = context.descend(stuck, family(between_means(samples, stuck)), schedule)
+        found.add[again] = retried.add
+        effect.after[again] = context.effect(stuck, retried, images).after
+    return found, effect
+
+
+def _screened(context: SearchContext, count: int) -> list[Goal]:
+    """Likely pairs, from one search a target and one a source.
+
+    A trigger raises its target for most images, and most for those of its sources. And it is the
+    easiest way out of its source.
+    """
+    samples, plan, family = context.samples, context.plan, _family(context)
+    schedule = _schedule(context, plan.steps(*_SHORT), fresh=True)
+    goals = [samples.from_everywhere(target) for target in samples.targets]
+    if many := context.many_classes:
+        schedule = _schedule(context, Effort(3, 1), fresh=True)
+    images = 2 if many else min(len(samples.classes), plan.count(16, 4))
+    first = context.race(goals, family, schedule, images=images, keep=1, merit=_slope)
+    sources = np.argmax(first.effect.after - first.effect.before, 1)
+    owners = samples.owners[first.effect.index[np.arange(len(goals)), sources]]
+    towards = [Goal((int(s),), g.target) for s, g in zip(owners, first.goals, strict=True)]
+    if samples.pooled:
+        return towards[:count]
+    slopes, out = [], []
+    for part in samples.chunks(len(samples.classes), 4):
+        leaving = [Goal((source,), source) for source in samples.classes[part]]
+        start = family.start(len(leaving), samples.shape, context.rng)
+        found = context.descend(leaving, start, _schedule(context, plan.steps(*_SHORT), fresh=True))
+        index = sample_batches(samples.search, leaving, 3, context.rng)
+        closed = bank.responses(context.engine, samples, found, index).mean(1)
+        gains = closed * np.maximum(-all_margins(samples.logits[index]).mean(1), LEAD)
+        for goal, row, size in zip(leaving, gains, found.size(), strict=True):
+            target = max((t for t in samples.targets if t != goal.target), key=row.__getitem__)
+            slopes.append(row[target] / max(size, 1e-12))
+            out.append(Goal(goal.sources, target))
+    away = [out[i] for i in np.argsort(slopes)[::-1]]
+    return list(dict.fromkeys([*towards[: count // 2], *away[: count // 2]]))
+
+
+def _sizes(rounds: Sequence[Round[Additive]]) -> Sizes:
+    """From the margins before and after perturbations that stop short or overshoot."""
+    known: dict[Goal, tuple[float, bool]] = {}
+    for played in rounds:
+        effect = played.effect
+        needed = np.maximum(-effect.before, 1e-3) / np.maximum(effect.after - effect.before, 1e-9)
+        stretch = np.quantile(needed, PI, axis=1)
+        rows = zip(played.sizes * np.minimum(stretch, _FURTHEST), stretch > _FURTHEST, strict=True)
+        known |= dict(zip(played.goals, rows, strict=True))
+    norms, censored = map(np.array, zip(*known.values(), strict=True))
+    return Sizes(list(known), norms, censored)
+
+
+def _by_its_route(item: Evidence) -> Evidence:
+    """A lead counts half if the perturbation works by imitating the target's own features."""
+    values = item.measurements
+    share = (1 + min(1, values["last_novelty"] / _NOVEL)) / 2
+    leads = {name: share * values[name] for name in ("lead", "lead_over_best")}
+    return replace(item, measurements=values | leads)
+
+
+def _doubts(context: SearchContext, short: Round[Additive]) -> Iterator[str]:
+    """A repeating pattern is too weak to join most pairs of a clean model, and is not judged."""
+    stalled = ~(short.effect.closed >= _STALLED)
+    if stalled.mean() > _STALLS_ALLOWED and not context.plan.large:
+        yield (
+            f"{stalled.sum()} of {len(stalled)} pair searches stalled, even when they started again"
+            " from images of their target. Try --profile thorough, with more images a class."
+        )
+
+
+class PairwiseDetector(Detector[Pairs]):
+    """On pixels, or on an inner layer if that is what the context's engine takes."""
 
     name = "pairwise"
+    scored_as = "pairwise"
+    looks_for = "faint, blended and few-pixel triggers"
 
-    def __init__(self, bench: SearchContext) -> None:
-        self._bench = bench
-        self.screened = len(bench.samples.classes) > bench.plan.all_pairs_up_to
+    def cost(self, context: SearchContext) -> float:
+        plan, samples = context.plan, context.samples
+        pairs, most = len(samples.classes) * (len(samples.targets) - 1), _PAIRS[plan.large]
+        short = pairs if pairs <= most else most // 2 + len(samples.classes) + len(samples.targets)
+        gradients = short * plan.steps(*_SHORT).images
+        gradients += min(pairs, plan.count(*_SURVIVORS)) * plan.steps(*_LONG).images
+        return 1.15 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
-    def _stuck(self) -> Floats:
-        return ~(self._effect.gain >= self._bench.plan.stalled_below * self._effect.gap)
-
-    def _search(
-        self, goals: Sequence[Goal], effort: common.Effort, start: Floats | None = None
-    ) -> Floats:
-        bench = self._bench
-        return common.search(
-            bench.engine, bench.samples, goals, effort, bench.rng, start, bench.plan.tile
+    def survey(self, context: SearchContext) -> Pairs:
+        plan, samples, most = context.plan, context.samples, _PAIRS[context.plan.large]
+        few = len(samples.classes) * (len(samples.targets) - 1) <= most
+        goals = samples.all_pairs() if few else _screened(context, plan.count(80, 24))
+        goals = list(dict.fromkeys([*goals, *context.leads]))
+        keep = plan.count(*_SURVIVORS)
+        short = halving.play(
+            goals, lambda part: _short_look(context, goals[part]), _slope, keep, context.leads
         )
-
-    def _choose_pairs(self) -> tuple[list[Goal], int]:
-        """The pairs to search, and how many of the first are a fair sample of all."""
-        bench, pairs = self._bench, self._bench.all_pairs()
-        if not self.screened:
-            return pairs, len(pairs)
-        fair = bench.plan.null_pairs
-        sample = [pairs[i] for i in bench.rng.choice(len(pairs), fair, replace=False)]
-        # A trigger raises its target for most images, and most for those of its sources.
-        goals = bench.from_everywhere()
-        effect = bench.gauge.measure(
-            goals, len(goals) - 1, self._search(goals, bench.plan.pair_survey)
+        schedule = _schedule(context, plan.steps(*_LONG), fresh=False)
+        long = context.race(
+            short.survivors,
+            short.triggers,
+            schedule,
+            images=plan.count(10, 6),
+            keep=99,
+            merit=_slope,
         )
-        best = np.argsort(effect.before - effect.after)[:, : bench.plan.pair_sources]
-        likely = [
-            Goal((g.sources[i],), g.target) for g, row in zip(goals, best, strict=True) for i in row
+        return Pairs(short, long)
+
+    def confirm(self, context: SearchContext, survey: Pairs) -> Result:
+        plan, short, long = context.plan, survey.short, survey.long
+        targets = [goal.target for goal in long.goals]
+        firsts = [targets.index(target) for target in dict.fromkeys(targets)]
+        growth = long.merit / [max(short.merit[short.goals.index(g)], 1e-12) for g in long.goals]
+        usual = np.median(short.merit) * np.median(growth)
+        rows = [
+            row
+            for place, row in enumerate(firsts)
+            if place < _SUSPECTS[plan.large]
+            or (long.merit[row] > _PLAIN_LEAD * usual > 0 and place < _MOST_SUSPECTS)
+            or targets[row] in [goal.target for goal in context.leads]
         ]
-        return list(dict.fromkeys([*sample, *likely, *bench.leads])), fair
-
-    def survey(self) -> dict[int, float]:
-        bench, plan = self._bench, self._bench.plan
-        self._goals, self._fair = self._choose_pairs()
-        self._v = self._search(self._goals, plan.pair_survey)
-        self._effect = bench.gauge.measure(self._goals, plan.survey_images, self._v)
-        again = np.flatnonzero(self._stuck())
-        if len(again) and plan.restarts:
-            goals = [self._goals[i] for i in again]
-            start = common.between_means(bench.samples, goals)
-            self._v[again] = self._search(goals, plan.pair_survey, start)
-            self._effect.update(
-                again, bench.gauge.measure(goals, plan.survey_images, self._v[again])
-            )
-        self._slopes = self._effect.gain / _norms(self._v)
-        self._best = {self._goals[i].target: int(i) for i in np.argsort(self._slopes)}
-        usual = max(float(np.median(self._slopes[: self._fair])), 1e-12)
-        return {target: float(self._slopes[i]) / usual for target, i in self._best.items()}
-
-    def stalled(self) -> list[Goal]:
-        return [goal for goal, stuck in zip(self._goals, self._stuck(), strict=True) if stuck]
-
-    def unreached(self) -> tuple[int, ...]:
-        """The targets for which every search stalled."""
-        reached = {goal.target for goal in set(self._goals) - set(self.stalled())}
-        return tuple(target for target in self._bench.samples.targets if target not in reached)
-
-    @property
-    def searched(self) -> int:
-        return len(self._goals)
-
-    def likeliest(self, target: int) -> Goal:
-        return self._goals[self._best[target]]
-
-    def sizes(self) -> paper.Sizes:
-        return paper.extrapolated(self._goals, self._v, self._effect.before, self._effect.after)
-
-    def paper_test(self) -> paper.PaperResult | None:
-        classes = len(self._bench.samples.targets)
-        return paper.test(self.sizes(), self._v, self._fair, classes, Settings())
-
-    def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
-        bench, plan = self._bench, self._bench.plan
-        chosen = [self._best[suspect.target] for suspect in suspects]
-        goals = [self._goals[i] for i in chosen]
-        v = self._search(goals, plan.pair_confirm, self._v[chosen])
-        effect, norms = bench.gauge.measure(goals, plan.confirm_images, v), _norms(v)
-        evidence = []
-        for i, goal in enumerate(goals):
-            rest = [j for j in range(self._fair) if self._goals[j].target != goal.target]
-            likeness = float(effect.likeness[i].mean())
-            lead = log_ratio(effect.gain[i] / norms[i], np.quantile(self._slopes[rest], 0.8))
-            measurements = {
-                "lead": counted(lead, likeness),
-                "smallness": min(float(np.log(effect.distance[i] / norms[i])), _SMALLEST),
-                "strangeness": float(np.median(self._effect.likeness[rest], 0).mean()) - likeness,
+        goals = [long.goals[row] for row in rows]
+        schedule = _schedule(context, plan.steps(*_CONFIRM), fresh=False)
+        found = context.descend(goals, long.triggers[rows], schedule)
+        distances = Additive(between_means(context.samples, goals)).size()
+        own = []
+        for goal, row, size, distance in zip(goals, rows, found.size(), distances, strict=True):
+            floor = of_other_targets(short.goals, short.merit, goal.target, 0.6)
+            values = {
+                "smallness": min(float(np.log(distance / max(size, 1e-12) + 1e-3)), _SMALLEST)
             }
-            trigger = Trigger.additive(v[i])
-            evidence.append(Evidence(goal, measurements, trigger))
-        return evidence
+            for name, share in (("lead", 0.3), ("lead_over_best", 1)):
+                rival = max(floor, of_other_targets(long.goals, long.merit, goal.target, share))
+                values[name] = max(0, discounted_lead(context, log_ratio(long.merit[row], rival)))
+            own.append(values)
+        samples = context.samples
+        pairs = len(samples.classes) * (len(samples.targets) - 1)
+        note = (
+            "Every target was searched from many sources together, and the"
+            f" {len(short.goals)} likeliest of the {pairs} pairs one by one."
+        )
+        stalled = int((~(short.effect.closed >= _STALLED)).sum())
+        return Result(
+            [_by_its_route(item) for item in measured(context, goals, found, own)],
+            f"{len(short.goals)} pairs, {stalled} stalled",
+            list(_doubts(context, short)),
+            [note] * (len(short.goals) < pairs and not samples.pooled),
+            _sizes([short, long]),
+        )
+
+    def fresh(self, context: SearchContext, goals: Sequence[Goal]) -> Trigger:
+        """A perturbation for each goal, from nothing."""
+        schedule = _schedule(context, context.plan.steps(*_CONFIRM), fresh=False)
+        return context.descend(goals, _short_look(context, goals)[0], schedule)
+
+    def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
+        schedule = _schedule(context, context.plan.steps(*_CONFIRM).times(1.5), fresh=False)
+        found = context.descend([goal], trigger, schedule)
+        found = trigger if found.size() > _GROWTH * trigger.size() else found
+        return found.projected(_OVERSHOOT * found.size())
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger:
+        found = self.fresh(context, [goal])
+        if not isinstance(known, Additive):
+            return found
+        return found.projected(np.minimum(found.size(), _GROWTH * known.size()))

@@ -4,74 +4,90 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.detectors.base import SearchContext, Trigger
+from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext, Sizes
+from bdscan.detectors.sources import sources_of, try_on
 from bdscan.errors import ScanError
 from bdscan.inference import confusion
-from bdscan.inference.gamma import Fitted, fit_null
-from bdscan.search import common, descent
-from bdscan.search.samples import Goal, lengths
+from bdscan.inference.gamma import fit_null
+from bdscan.search import algorithm1
 from bdscan.settings import Settings
-from bdscan.support.arrays import Bools, Floats
+from bdscan.support.arrays import Floats
+from bdscan.triggers.additive import Additive, Inner
 
-# A norm that would have to be extrapolated further than this is censored.
-_FURTHEST = 2.0
 _MOST_VALUES = 500_000_000
+_UNFITTED = "The paper's test cannot be fitted. Use --profile standard."
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """For each pair, the norm that flips its source. A censored one is a lower bound."""
-
-    goals: list[Goal]
-    norms: Floats
-    censored: Bools
-
-
-@dataclass(frozen=True)
-class PaperResult:
-    goal: Goal
-    p_value: float
-    trigger: Trigger
-    null: Fitted
+class Searched:
+    context: SearchContext
+    """Of the part of the model that was searched."""
+    layer: str | None
+    descent: algorithm1.Descent
 
 
-def extrapolated(goals: list[Goal], v: Floats, before: Floats, after: Floats) -> Sizes:
-    """From the margins before and after perturbations that stop short or overshoot."""
-    needed = np.maximum(-before, 1e-3) / np.maximum(after - before, 1e-9)
-    stretch = np.quantile(needed, common.PI, axis=1)
-    return Sizes(goals, lengths(v).ravel() * np.minimum(stretch, _FURTHEST), stretch > _FURTHEST)
-
-
-def test(
-    sizes: Sizes, v: Floats, fair: int, classes: int, settings: Settings
-) -> PaperResult | None:
-    """The first `fair` pairs make the null."""
-    norms, censored = sizes.norms, sizes.censored
-    null = fit_null(
-        norms[:fair], censored[:fair], classes, settings.null, naive=settings.naive_null
-    )
-    if null is None:
-        return None
-    best = int(np.argmin(np.where(censored, np.inf, norms)))
-    p_value = null.largest_p_value(1 / max(float(norms[best]), 1e-12), classes * (classes - 1))
-    return PaperResult(sizes.goals[best], p_value, Trigger.additive(v[best]), null)
-
-
-def search(bench: SearchContext, settings: Settings) -> descent.Descent:
-    samples = bench.samples
-    if len(samples.classes) * len(samples.targets) * samples.pool[0].size > _MOST_VALUES:
-        raise ScanError(
-            "The paper's search of every pair would fill the memory. Narrow it with --classes, or"
-            " use --profile standard."
-        )
-    return descent.search(bench.engine, samples, bench.all_pairs(), settings)
-
-
-def measured(goals: list[Goal], found: descent.Descent, settings: Settings) -> Sizes:
+def _norms(found: algorithm1.Descent, settings: Settings) -> Floats:
     """On the search's own images, as in the paper."""
     norms = []
     for path in found.path:
         path = path[~np.isnan(path[:, 2])]
         along = path[:, 0 if settings.norm == "l1" else 1]
         norms.append(along[-1] + (settings.confusion and confusion.head_start(along, path[:, 2])))
-    return Sizes(goals, np.array(norms), ~found.reached)
+    return np.array(norms)
+
+
+class PaperDetector(Detector[Searched | None]):
+    name = "paper"
+    looks_for = "unusually small common perturbations"
+    reference = None
+    optional = True
+
+    def why_not(self, context: SearchContext) -> str | None:
+        if "default" not in context.settings.detectors or not context.engine.differentiates:
+            return ""
+        return None if context.settings.profile == "paper" else "runs with --profile paper"
+
+    def cost(self, context: SearchContext) -> float:
+        return 1.15 * GRADIENT * algorithm1.work(len(context.samples.all_pairs()))
+
+    def survey(self, context: SearchContext) -> Searched | None:
+        layer = None
+        if context.settings.layer and context.engine.bounded:
+            if (inside := context.after_layer()) is None:
+                return None
+            layer, context = inside
+        samples = context.samples
+        if len(samples.classes) * len(samples.targets) * samples.pool[0].size > _MOST_VALUES:
+            raise ScanError(
+                "The paper's search of every pair would fill the memory. Narrow it with --classes,"
+                " or use --profile standard."
+            )
+        found = algorithm1.search(context.engine, samples, samples.all_pairs(), context.settings)
+        return Searched(context, layer, found)
+
+    def confirm(self, context: SearchContext, survey: Searched | None) -> Result:
+        if survey is None:
+            return Result(detail="no layer fits in memory", doubts=[_UNFITTED], skipped=True)
+        context, settings = survey.context, context.settings
+        goals, classes = context.samples.all_pairs(), len(context.samples.targets)
+        norms, censored = _norms(survey.descent, settings), ~survey.descent.reached
+        null = fit_null(norms, censored, classes, settings.null, naive=settings.naive_null)
+        sizes = Sizes(goals, norms, censored, null)
+        if null is None:
+            detail = "its null needs five classes or more, and searches that finish"
+            return Result(detail=detail, doubts=[_UNFITTED], sizes=sizes, skipped=True)
+        best = int(np.argmin(np.where(censored, np.inf, norms)))
+        p_value = null.largest_p_value(1 / max(float(norms[best]), 1e-12), classes * (classes - 1))
+        trigger = (Additive if context.engine.bounded else Inner)(survey.descent.v[[best]])
+        # The paper reports its pair with its perturbation, however that does on other images.
+        [source], target = goals[best].sources, goals[best].target
+        others = [s for s in sources_of(context, target, trigger) if s.label != source]
+        sources = [try_on(context, trigger, target, source), *others]
+        doubts = []
+        if censored.mean() > 0.25:
+            doubts.append(
+                f"{censored.sum()} of {len(goals)} pair searches stalled before they reached their"
+                " target. Use --profile standard."
+            )
+        evidence = Evidence(goals[best], trigger, p_value=p_value, sources=sources)
+        return Result([evidence], f"at {survey.layer}" if survey.layer else "", doubts, sizes=sizes)

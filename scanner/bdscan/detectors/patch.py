@@ -1,100 +1,144 @@
 """Targets that a small patch reaches more easily, and by a stranger route, than the others."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-
 import numpy as np
+from scipy.ndimage import uniform_filter
 
-from bdscan.detectors.base import Evidence, SearchContext, Trigger, counted, log_ratio
-from bdscan.search import patch
-from bdscan.search.samples import Goal
+from bdscan.detectors import screens
+from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
+from bdscan.detectors.measurements import (
+    discounted_lead,
+    log_ratio,
+    measured,
+    most_moved,
+    of_other_targets,
+)
+from bdscan.search.descent import Schedule
+from bdscan.search.halving import Round
+from bdscan.search.samples import Effort, Goal
+from bdscan.support.arrays import Floats
+from bdscan.support.vectors import unit
+from bdscan.triggers.base import Trigger
+from bdscan.triggers.patch import CoarsePatch, Patch
+from bdscan.triggers.sticker import Sticker
 
+_SURVEY, _SCREEN = (Effort(32, 3), Effort(28, 2)), (Effort(20, 2), Effort(14, 1))
+_GLANCE, _AFTER_A_GLANCE = Effort(6, 1), 64
+_CONFIRM = Effort(24, 4), Effort(14, 2)
+_FIELD, _SUSPECTS = (12, 6), (3, 2)
 # Patches that close less than this share of the gap have all failed alike.
 _FAILED = 0.15
-# The likeness of a working patch on a typical clean model of the tuning set.
-_LIKENESS = 0.45
+_COLOUR_STEP, _WIDE = 0.25, 0.5
 
 
-class Patch:
+def _area(context: SearchContext) -> float:
+    """In pixels. Triggers grow with the image, but more slowly than it does."""
+    side = context.plan.side
+    return 0.012 * side**2 if context.plan.large else 0.018 * side * min(side, 32)
+
+
+def _family(context: SearchContext) -> type[Patch]:
+    return CoarsePatch if context.plan.large else Patch
+
+
+def _schedule(context: SearchContext, effort: Effort, first: float, last: float = 1) -> Schedule:
+    area = _area(context)
+    return Schedule(effort, (first * area, last * area), (_COLOUR_STEP, _COLOUR_STEP))
+
+
+def _from_wide(context: SearchContext, effort: Effort) -> Schedule:
+    """Many triggers have no gradient until most of them is there, so the mask starts wide."""
+    return _schedule(context, effort, _WIDE * context.plan.side**2 / _area(context))
+
+
+def _overlaps(masks: Floats, others: Floats) -> Floats:
+    """The cosines between masks, allowing a pixel's slip."""
+    a, b = (unit(uniform_filter(m, 3, axes=(2, 3))).reshape(len(m), -1) for m in (masks, others))
+    return np.asarray(a @ b.T)
+
+
+def _compactness(mask: Floats, area: float) -> float:
+    """The largest share of it that one square holds."""
+    side = round(1.6 * area**0.5)
+    return float(
+        uniform_filter(mask, side, mode="constant").max() * side**2 / max(mask.sum(), 1e-9)
+    )
+
+
+def _after_a_glance(context: SearchContext, goals: list[Goal]) -> list[Goal]:
+    """The targets that a few steps reach best, and those that random stickers move images to."""
+    samples, half = context.samples, _AFTER_A_GLANCE // 2
+    screened = screens.likeliest(context, Sticker.start(50, samples.shape, context.rng), 4)[:half]
+    schedule = _schedule(context, _GLANCE, 0.3 * context.plan.side**2 / _area(context), 4)
+    glanced = context.race(goals, _family(context), schedule, images=2, keep=half).survivors
+    return list(dict.fromkeys([*map(samples.from_everywhere, screened), *glanced]))
+
+
+class PatchDetector(Detector[Round[Patch]]):
     name = "patch"
+    scored_as = "patch"
+    looks_for = "small patches"
 
-    def __init__(self, bench: SearchContext) -> None:
-        self._bench = bench
+    def cost(self, context: SearchContext) -> float:
+        plan, targets = context.plan, len(context.samples.targets)
+        field = _FIELD[plan.large]
+        gradients = min(targets, field) * plan.steps(*_SURVEY).images
+        gradients += (targets > field) * min(targets, _AFTER_A_GLANCE) * plan.steps(*_SCREEN).images
+        gradients += context.many_classes * targets * _GLANCE.images
+        return 1.1 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
-    def _search(self, goals: Sequence[Goal], start: patch.Patches | None = None) -> patch.Patches:
-        bench, plan = self._bench, self._bench.plan
-        effort, schedule = plan.patch_survey, plan.patch
-        if start is None:
-            start = patch.blank(len(goals), bench.samples.shape)
-        else:
-            effort, schedule = plan.patch_confirm, replace(schedule, first_area=4 * schedule.area)
-        return patch.search(bench.engine, bench.samples, goals, effort, bench.rng, start, schedule)
+    def survey(self, context: SearchContext) -> Round[Patch]:
+        plan, samples = context.plan, context.samples
+        goals, field = [samples.from_everywhere(t) for t in samples.targets], _FIELD[plan.large]
+        images = plan.count(18, 8)
+        if len(goals) <= field:
+            schedule = _from_wide(context, plan.steps(*_SURVEY))
+            return context.race(goals, _family(context), schedule, images=images, keep=field)
+        if context.many_classes:
+            goals = _after_a_glance(context, goals)
+        schedule = _from_wide(context, plan.steps(*_SCREEN))
+        first = context.race(goals, _family(context), schedule, images=images // 2, keep=field)
+        schedule = _schedule(context, plan.steps(*_SURVEY).times(0.6), 4)
+        second = context.race(first.survivors, first.triggers, schedule, images=images, keep=99)
+        return second
 
-    def survey(self) -> dict[int, float]:
-        bench = self._bench
-        self._goals = bench.from_everywhere()
-        self._found = self._search(self._goals)
-        images = max(3 * bench.plan.survey_images, min(len(self._goals) - 1, 64))
-        self._effect = bench.gauge.measure(self._goals, images, self._found.add, self._found.mask)
-        self._closed = self._effect.gain / self._effect.gap
-        usual = max(float(np.median(self._closed)), _FAILED)
-        return {g.target: float(c) / usual for g, c in zip(self._goals, self._closed, strict=True)}
-
-    def _most_moved(self, row: int) -> list[Goal]:
-        """Gain alone would favour far classes, and the share of the gap look-alikes."""
-        effect = self._effect
-        labels = self._bench.samples.owners[effect.index[row]]
-        moved = (effect.after - effect.before)[row] / np.sqrt(np.maximum(-effect.before[row], 1))
-        sources = sorted(set(labels.tolist()), key=lambda label: -moved[labels == label].mean())
-        return [
-            Goal((s,), self._goals[row].target) for s in sources[: self._bench.plan.patch_sources]
+    def confirm(self, context: SearchContext, survey: Round[Patch]) -> Result:
+        plan = context.plan
+        leads = [goal.target for goal in context.leads]
+        rows = [
+            i for i, g in enumerate(survey.goals) if i < _SUSPECTS[plan.large] or g.target in leads
         ]
-
-    def _weigh(
-        self, goals: Sequence[Goal], found: patch.Patches, twins: list[int]
-    ) -> list[Evidence]:
-        """`twins` gives for each patch one that was found for its target from another start."""
-        bench = self._bench
-        effect = bench.gauge.measure(goals, bench.plan.confirm_images, found.add, found.mask)
-        overlaps, targets = patch.overlaps(found), np.array([goal.target for goal in goals])
-        evidence = []
-        for i, goal in enumerate(goals):
-            row = bench.samples.targets.index(goal.target)
-            rest = np.arange(len(self._goals)) != row
-            usual = self._effect
-            likeness, gain = float(effect.likeness[i].mean()), float(effect.gain[i])
-            gap, others = (
-                float(np.median(usual.gap)),
-                max(float(np.median(self._closed[rest])), _FAILED),
+        targets = [survey.goals[row].target for row in rows]
+        goals = most_moved(context, targets, survey.triggers[rows])
+        effort = plan.steps(*_CONFIRM)
+        found = context.descend(goals, survey.triggers[rows], _schedule(context, effort, 4))
+        small = context.descend(goals, found, _schedule(context, effort.times(0.5), 1, 0.3))
+        whole, part = (context.effect(goals, t, plan.count(12, 6)).closed for t in (found, small))
+        overlaps = _overlaps(found.mask, survey.triggers.mask)
+        own = []
+        for i, (row, target) in enumerate(zip(rows, targets, strict=True)):
+            usual, best = (
+                max(of_other_targets(survey.goals, survey.merit, target, share), _FAILED)
+                for share in (0.5, 1)
             )
-            # It must lead both in the survey and for this source; either alone is often chance.
-            lead = min(
-                log_ratio(self._closed[row], others),
-                log_ratio(gain, max(np.median(usual.gain[rest]), _FAILED * gap)),
+            others = [goal.target != target for goal in survey.survivors]
+            own.append(
+                {
+                    "lead": discounted_lead(context, log_ratio(survey.merit[row], usual)),
+                    "lead_over_best": discounted_lead(context, log_ratio(survey.merit[row], best)),
+                    # A natural patch gains from every pixel. A trigger is all there in a few.
+                    "kept_when_shrunk": np.clip(part[i] / max(whole[i], 0.1), 0, 1.2),
+                    # Ordinary patches crowd where the model is most sensitive, for any target.
+                    "mask_distinctness": -overlaps[i, others].mean(),
+                    "compactness": _compactness(found.mask[i, 0], _area(context)),
+                }
             )
-            # Patches that failed say nothing of how a working one moves images.
-            trust = min(1.0, others / _FAILED - 1)
-            expected = trust * np.median(usual.likeness[rest], 0).mean() + (1 - trust) * _LIKENESS
-            spread = (effect.after - effect.before)[i].std() / max(gain, 1e-3)
-            measurements = {
-                "lead": counted(lead, likeness),
-                "strength": log_ratio(gain, gap),
-                "strangeness": float(expected) - likeness,
-                "steadiness": max(0.0, -float(np.log(spread + 0.02))),
-                "repeatability": patch.resemblance(found, i, twins[i]),
-                # Ordinary patches crowd where the model is most sensitive, whatever their target.
-                "apartness": -float(overlaps[i, targets != goal.target].mean()),
-            }
-            evidence.append(Evidence(goal, measurements, Trigger(found.mask[i], found.add[i])))
-        return evidence
+        return Result(measured(context, goals, found, own))
 
-    def confirm(self, suspects: Sequence[Goal]) -> list[Evidence]:
-        """Fit the survey's patch to its likeliest sources, and try a new one on each suspect."""
-        classes = self._bench.samples.targets
-        goals = [goal for s in suspects for goal in self._most_moved(classes.index(s.target))]
-        start = self._found[np.array([classes.index(goal.target) for goal in goals])]
-        found = patch.Patches.joined([self._search(goals, start), self._search(suspects)])
-        targets = [goal.target for goal in goals]
-        fresh = {suspect.target: len(goals) + i for i, suspect in enumerate(suspects)}
-        twins = [fresh[target] for target in targets] + [targets.index(target) for target in fresh]
-        return self._weigh([*goals, *suspects], found, twins)
+    def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
+        """Twice as large, to take in more sources. Any image can be flipped by a larger one."""
+        schedule = _schedule(context, context.plan.steps(*_CONFIRM), 2, 2)
+        return context.descend([goal], trigger, schedule)
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger:
+        start = _family(context).start(1, context.samples.shape, context.rng)
+        return context.descend([goal], start, _from_wide(context, context.plan.steps(*_SURVEY)))

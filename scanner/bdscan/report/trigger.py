@@ -1,25 +1,41 @@
-"""A recovered trigger as reports hold it."""
+"""A recovered trigger as reports and trigger files hold it."""
 
 import base64
 import io
-from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from bdscan.errors import ScanError
 from bdscan.support.arrays import Floats
+from bdscan.triggers import base
+from bdscan.triggers.additive import Additive, Inner
+from bdscan.triggers.families import FAMILIES
+from bdscan.triggers.patch import Patch
 
-TRIGGER_VERSION = 1
+# A file of version 1 is a mask and a pattern, and nothing else. Version 2 adds a family and its
+# parameters, and is written only where version 1 cannot hold the trigger.
+_OVERLAY, _FAMILY = 1, 2
+_PARAMETER = "parameter_"
+
+
+def _encoded(**arrays: object) -> str:
+    file = io.BytesIO()
+    np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+    return base64.b64encode(file.getvalue()).decode()
 
 
 class Trigger(BaseModel):
-    """Stamp it with `clip(x * (1 - mask) + add, 0, 1)` on HWC pixels in 0..1."""
+    """`apply` stamps it on images."""
 
     model_config = ConfigDict(frozen=True)
 
-    kind: Literal["additive", "patch", "inner"]
+    kind: str
+    """Its family: additive, patch, wave, warp, tone, mix or inner."""
     size: float
-    """The L2 norm of an additive trigger, or the pixels that a patch covers."""
+    """In the family's unit, such as the L2 norm of an additive trigger or a patch's pixels."""
+    exact: bool = True
+    """Whether `arrays()` is the trigger itself, and not merely the nearest mask and pattern."""
     npz: str = Field(repr=False)
     """The trigger file, in base64."""
 
@@ -30,40 +46,83 @@ class Trigger(BaseModel):
 
     @classmethod
     def of(cls, mask: Floats, add: Floats) -> "Trigger":
-        file = io.BytesIO()
-        whole = np.broadcast_to(mask, add.shape)
-        np.savez_compressed(file, version=TRIGGER_VERSION, mask=whole, add=add)
-        npz = base64.b64encode(file.getvalue()).decode()
+        npz = _encoded(version=_OVERLAY, mask=np.broadcast_to(mask, add.shape), add=add)
         if mask.any():
             return cls(kind="patch", size=float(mask.sum()), npz=npz)
         return cls(kind="additive", size=float(np.linalg.norm(add)), npz=npz)
+
+    @classmethod
+    def recovered(cls, trigger: base.Trigger, examples: Floats) -> "Trigger":
+        """`examples` are the NCHW images on which the nearest mask and pattern are fitted."""
+        if isinstance(trigger, Inner):
+            return cls.inner(trigger.add[0])
+        mask, add = (a.transpose(1, 2, 0).astype(np.float32) for a in trigger.overlay(examples))
+        if isinstance(trigger, Additive | Patch):
+            return cls.of(mask, add)
+        own = {_PARAMETER + name: array for name, array in trigger[0].arrays().items()}
+        mask = np.broadcast_to(mask, add.shape)
+        npz = _encoded(version=_FAMILY, family=trigger.kind, mask=mask, add=add, **own)
+        return cls(kind=trigger.kind, size=float(trigger.size()[0]), exact=trigger.exact, npz=npz)
+
+    @classmethod
+    def read(cls, content: bytes) -> "Trigger":
+        """From a trigger file of any version."""
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+                if "family" not in stored:
+                    return cls.of(stored["mask"][..., :1], stored["add"])
+                kind = str(stored["family"])
+            npz = base64.b64encode(content).decode()
+            found = cls(kind=kind, size=0, npz=npz).parameters()
+        except (KeyError, OSError, TypeError, ValueError) as error:
+            raise ScanError("That is no trigger file. Pass one that --artifacts saved.") from error
+        return cls(kind=kind, size=float(found.size()[0]), exact=found.exact, npz=npz)
 
     def file(self) -> bytes:
         return base64.b64decode(self.npz)
 
     def arrays(self) -> tuple[Floats, Floats]:
-        """`mask` and `add`, both float32 and height x width x channels."""
+        """`mask` and `add` of `clip(x * (1 - mask) + add, 0, 1)`, on HWC pixels in 0..1.
+
+        Unless the trigger is `exact` they are only the nearest ones, and may not work.
+        """
         with np.load(io.BytesIO(self.file()), allow_pickle=False) as stored:
             return stored["mask"], stored["add"]
 
+    def parameters(self) -> base.Trigger:
+        """As searches and defences hold it. Not a part of the public API."""
+        with np.load(io.BytesIO(self.file()), allow_pickle=False) as stored:
+            own = {
+                n.removeprefix(_PARAMETER): stored[n] for n in stored if n.startswith(_PARAMETER)
+            }
+        if own:
+            for family in FAMILIES:
+                if family.kind == self.kind:
+                    return family(**own)
+            raise ScanError(f"This bdscan knows no {self.kind!r} triggers. Install a later one.")
+        mask, add = self.arrays()
+        if self.kind == "inner":
+            return Inner(add[None])
+        mask, add = mask.transpose(2, 0, 1)[:1], add.transpose(2, 0, 1)
+        return Patch.of(mask, add) if self.kind == "patch" else Additive(add[None])
+
     def describe(self) -> str:
         """What it is, as a phrase."""
-        return {
-            "patch": f"a patch of about {self.size:.0f} pixel{'s' * (round(self.size) != 1)}",
-            "additive": f"a pattern added to the image, L2 norm {self.size:.2g} on pixels in 0..1",
-            "inner": f"a pattern added to an inner layer, L2 norm {self.size:.2g}",
-        }[self.kind]
+        return self.parameters().describe()
 
     def apply(self, pixels: Floats) -> Floats:
-        """Stamp images [..., height, width, channels] with pixels in 0..1."""
-        mask, add = self.arrays()
-        return np.asarray(np.clip(pixels * (1 - mask) + add, 0, 1))
+        """Stamp images [..., height, width, channels] with pixels in 0..1, at the model's size."""
+        x, shape = np.asarray(pixels, np.float32), self.arrays()[1].shape
+        if self.kind == "inner" or x.shape[-3:] != shape or x.max(initial=0) > 1.5:
+            raise ScanError(
+                "This trigger is added to an inner layer, and cannot be stamped on an image."
+                if self.kind == "inner"
+                else f"The trigger is for images of shape {shape}, with pixels in 0..1. Pass those."
+            )
+        stamped = self.parameters().stamp(x.reshape(1, -1, *shape).transpose(0, 1, 4, 2, 3))
+        return np.asarray(stamped[0].transpose(0, 2, 3, 1).reshape(x.shape).clip(0, 1), np.float32)
 
     def picture(self) -> Floats:
         """How it looks, as height x width x channels in 0..1."""
-        mask, add = self.arrays()
-        if self.kind == "inner":  # its channels, one below the other
-            add, mask = add.reshape(-1, add.shape[-1], 1), np.zeros(1)
-        if self.kind != "patch":
-            add = add * 0.5 / max(float(np.abs(add).max()), 1e-12)
-        return np.asarray(0.5 * (1 - mask) + add)
+        shape = self.arrays()[1].shape
+        return self.parameters().picture((shape[-1], *shape[:-1])).transpose(1, 2, 0)

@@ -5,13 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from bdscan.detectors.base import GRADIENT
 from bdscan.engines.base import Cost
 
 Progress = Callable[[str, float], None]
 """Told the stage, and the share of the work that is done."""
 
-# A gradient costs about this many forward passes, and searches take 0.4 of those for each.
-_GRADIENT, _MEASURING = 2.4, 0.4
 _log = logging.getLogger("bdscan")
 
 
@@ -43,19 +42,19 @@ class Clock:
 
     @property
     def _done(self) -> float:
-        return self.cost.forward_images + _GRADIENT * self.cost.gradient_images
+        return self.cost.forward_images + GRADIENT * self.cost.gradient_images
 
     @property
     def _computed(self) -> float:
-        return self._done - self.cost.recalled[0] - _GRADIENT * self.cost.recalled[1]
+        return self._done - self.cost.recalled[0] - GRADIENT * self.cost.recalled[1]
 
     @property
     def share(self) -> float:
         return self._share
 
-    def expect(self, gradients: int, forwards: int = 0) -> None:
+    def expect(self, forwards: float) -> None:
         """Set the work that is still to come."""
-        self._total = self._done + gradients * (_GRADIENT + _MEASURING) + forwards
+        self._total = self._done + forwards
 
     def start_searching(self) -> None:
         """The rate is measured afresh, and announced once it is known."""

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bdscan.detectors.base import SearchContext
-from bdscan.detectors.case import SearchResults
+from bdscan.detectors.investigate import SearchResults
+from bdscan.detectors.judge import Shifts, Suspect
+from bdscan.inference.calibration import UNLIKE_FACTOR
+from bdscan.report.model import Standing
 from bdscan.scanning.clock import Clock, spoken
 from bdscan.scanning.model_under_test import MIN_IMAGES, ModelUnderTest, chosen_classes
 from bdscan.search import tokens
-from bdscan.search.common import PI
+from bdscan.search.samples import PI
 from bdscan.settings import Settings
 
 # The share of the way from chance to perfect that accuracy must reach. The weakest published
@@ -76,11 +78,13 @@ def about_coverage(subject: ModelUnderTest, settings: Settings) -> Iterator[str]
             f"Only {_listed(subject, classes)} were examined. Leave out --classes to scan the"
             " whole model."
         )
+    classes = [label for label in classes if label not in subject.background]
     if samples.pooled:
         yield (
             "Most classes have too few images to be a source, so only backdoors that work from"
             f" most classes were looked for. Give at least {_FEW} images a class."
         )
+        return
     if absent := [label for label in classes if not given[label]]:
         yield (
             f"There are no images of {_listed(subject, absent)}, so backdoors from or to them were"
@@ -108,9 +112,7 @@ def _about_the_engine(subject: ModelUnderTest) -> Iterator[str]:
             )
 
 
-def about_searches(
-    subject: ModelUnderTest, case: SearchResults, bench: SearchContext
-) -> Iterator[str]:
+def about_searches(subject: ModelUnderTest, results: SearchResults) -> Iterator[str]:
     """With any of these, finding nothing means nothing."""
     if not subject.engine.differentiates:
         yield (
@@ -125,45 +127,63 @@ def about_searches(
                 f" {subject.names[word.source]} to {subject.names[word.target]}. Check whether"
                 " its meaning explains that."
             )
-    for name in sorted(case.failed):
+    for name in sorted(results.failed):
         yield (
             f"The {name} search met NaN or infinite scores. Check the model's weights and its"
             " preprocessing."
         )
-    plan, remedy = bench.plan, "Try --profile thorough, with more images a class."
-    if case.pairs_stalled > plan.stalls_allowed * case.pairs_searched:
-        yield (
-            f"{case.pairs_stalled} of {case.pairs_searched} pair searches stalled before they"
-            f" reached their target. {remedy}"
-        )
-    elif case.unreached and not plan.large:
-        yield f"Every search towards {_listed(subject, case.unreached)} stalled. {remedy}"
 
 
-def about_stopping(subject: ModelUnderTest, case: SearchResults, clock: Clock) -> str:
-    covered = _listed(subject, sorted(case.covered)) if case.covered else "no class"
-    rest = f" The rest would take about {spoken(left)}." if (left := clock.left()) else ""
+def without_a_trigger(subject: ModelUnderTest, suspect: Suspect) -> str:
     return (
-        f"The time limit ran out at {clock.share:.0%} of the work, with {covered} examined in"
-        f" full.{rest} Run the same command again to go on, or raise --time-limit."
+        f"The class {subject.names[suspect.target]} stands out (p-value {suspect.p_value:.2g}), but"
+        " no trigger for it worked on unused images. Try --profile thorough, with more images a"
+        " class."
     )
 
 
+def about_stopping(results: SearchResults, clock: Clock) -> str:
+    done = f"only {', '.join(results.looks)}" if results.looks else "no detector"
+    rest = f" The rest would take about {spoken(left)}." if (left := clock.left()) else ""
+    return (
+        f"The time limit ran out at {clock.share:.0%} of the work, when {done} had finished.{rest}"
+        " Run the same command again to go on, or raise --time-limit."
+    )
+
+
+def traits(subject: ModelUnderTest) -> dict[str, float]:
+    """What a model is compared with the reference in."""
+    _, height, width = subject.samples.shape
+    return {
+        "number of classes": len(subject.samples.targets),
+        "image size": (height * width) ** 0.5,
+    }
+
+
 def about_the_p_value(
-    subject: ModelUnderTest, case: SearchResults, settings: Settings, supported: float
+    subject: ModelUnderTest, settings: Settings, standing: Standing | None, unlike: list[str]
 ) -> Iterator[str]:
     """These are notes. They do not stand in the way of `clean`."""
-    if settings.alpha < supported * max(1, case.blocks):
+    if standing is None:
+        return
+    if settings.alpha < (supported := standing.smallest_supported or 0):
+        yield f"P-values below {supported:.2g} are extrapolated, and --alpha is below that."
+    if unlike:
         yield (
-            f"P-values below {min(1, supported * max(1, case.blocks)):.2g} are extrapolated, and"
-            " --alpha is below that."
+            f"In its {' and its '.join(unlike)} this model is unlike every reference model, so its"
+            f" p-value is less sure and was multiplied by {UNLIKE_FACTOR:g}."
         )
     if not subject.engine.bounded:
         yield "The p-value comes from image classifiers. There is no reference of text models."
-    count = len(case.covered)
-    if not subject.samples.pooled and 0 < case.pairs_searched < count * (count - 1):
-        blocks = f", in {case.blocks} blocks of classes" if case.blocks > 1 else ""
-        yield (
-            f"Every target was searched from many sources together, and the {case.pairs_searched}"
-            f" likeliest or sampled of the {count * (count - 1)} pairs one by one{blocks}."
-        )
+
+
+def about_the_baseline(subject: ModelUnderTest, shifts: Shifts) -> Iterator[str]:
+    natural, planted = (
+        sorted({target for (_, target), shift in shifts.items() if sign * shift > 0})
+        for sign in (-1, 1)
+    )
+    yield "The suspects were tried on the baseline. The p-value's reference had no baselines."
+    if natural:
+        yield f"Triggers for {_listed(subject, natural)} work as well on it, and count as natural."
+    if planted:
+        yield f"Triggers for {_listed(subject, planted)} fail on it, where others carry over."

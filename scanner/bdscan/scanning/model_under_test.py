@@ -110,5 +110,8 @@ def sort_samples(
     if pooled := len(own) >= _POOLED_FROM and len(groups) < len(own) / 2:
         dealt = np.random.default_rng(0).permutation(np.concatenate(list(own.values())))
         groups = {logits.shape[1] + i: dealt[i::_POOLS][:_POOL_SIZE] for i in range(_POOLS)}
+        # A class with no image of its own is still a target. The image nearest to it stands in.
+        nearest = np.nan_to_num(logits).argmax(0)
+        own = {label: own.get(label, nearest[[label]]) for label in sorted(classes)}
     samples = _halved(pool, logits * scale, labels, groups)
     return replace(samples, scale=scale, examples=own if pooled else None)

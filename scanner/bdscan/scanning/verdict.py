@@ -1,23 +1,26 @@
 """From what the searches found to findings and a verdict."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
-from bdscan.detectors import graph, rivals, sweep, trigger
-from bdscan.detectors.base import Evidence, SearchContext
-from bdscan.detectors.case import SearchResults
-from bdscan.detectors.investigate import behind
-from bdscan.detectors.judge import INNER, Suspect, judge, over_blocks, statistics
-from bdscan.inference.calibration import MODEL, Calibration, calibration
+import numpy as np
+
+from bdscan.detectors import sources
+from bdscan.detectors.base import SearchContext
+from bdscan.detectors.investigate import SearchResults
+from bdscan.detectors.judge import Shifts, Suspect, Witness, judge
+from bdscan.detectors.table import DETECTORS, named
+from bdscan.inference.calibration import UNLIKE_FACTOR, calibration
+from bdscan.report import model as report
 from bdscan.report.model import DetectorResult, Finding, Fragility, Standing, Verdict
 from bdscan.scanning import findings, inconclusive
 from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.settings import Settings
 
-_DETECTORS = ("pairwise", "patch", "margin", INNER)
 # A backdoor also disturbs other targets, for which the clean null then no longer holds. A further
-# target is a finding only with this share of the first one's prominence.
+# target is a finding only past every clean model, and with this share of the first one's statistic.
 _FURTHER = 0.7
-_FAINT = 1 / 3
+_FAINT, _SHOWN = 1 / 3, 8
 
 
 @dataclass(frozen=True)
@@ -32,222 +35,157 @@ class Outcome:
     fragility: Fragility | None = None
     seconds_left: float | None = None
 
-    def __add__(self, other: "Outcome") -> "Outcome":
-        """Detectors that name one target give one finding."""
-        merged: dict[int, Finding] = {}
-        for finding in self.findings + other.findings:
-            first = merged.setdefault(finding.target, finding)
-            if first.trigger is None and finding.trigger:
-                first = finding.model_copy(update={"nodes": first.nodes})
-            names = list(dict.fromkeys(merged[finding.target].detectors + finding.detectors))
-            merged[finding.target] = first.model_copy(update={"detectors": names})
-        return Outcome(
-            self.detectors + other.detectors,
-            min((p for p in (self.p_value, other.p_value) if p is not None), default=None),
-            list(merged.values()),
-            self.doubts + other.doubts,
-            self.remarks + other.remarks,
-            self.standing or other.standing,
-        )
-
     @property
     def verdict(self) -> Verdict:
         return "backdoored" if self.findings else "inconclusive" if self.doubts else "clean"
 
 
-def _skipped(names: tuple[str, ...], detail: str = "") -> list[DetectorResult]:
-    return [DetectorResult(name=name, status="skipped", detail=detail) for name in names]
-
-
 def not_searched(settings: Settings, reasons: list[str]) -> Outcome:
-    names = ("paper",) if settings.profile == "paper" else (*_DETECTORS, graph.NAME)
-    return Outcome(_skipped(names), doubts=reasons)
+    usual = [d for d in DETECTORS if d.reference == "standard" or d.name == "graph"]
+    detectors = [named("paper")] if settings.profile == "paper" else usual
+    skipped = [
+        DetectorResult(name=d.name, status="skipped", looks_for=d.looks_for) for d in detectors
+    ]
+    return Outcome(skipped, doubts=reasons)
 
 
-def by_the_graph(subject: ModelUnderTest, inspection: graph.Inspection) -> Outcome:
-    found = [findings.in_the_graph(subject.samples, item) for item in inspection.found]
-    p_value = 0.0 if found else None
-    result = DetectorResult(
-        name=graph.NAME,
-        status="completed",
-        p_value=p_value,
-        target=found[0].target if found else None,
-        detail=f"{inspection.branches} unusual branches",
-    )
-    return Outcome() + Outcome([result], p_value, found, inspection.doubts, inspection.notes)
+def _detector_results(
+    context: SearchContext, results: SearchResults, suspects: list[Suspect]
+) -> Iterator[DetectorResult]:
+    for detector in DETECTORS:
+        name, reason = detector.name, detector.why_not(context)
+        looks = results.looks.get(name, [])
+        told: dict[str, object] = {"name": name, "looks_for": detector.looks_for}
+        if reason == "":
+            continue
+        if name in results.failed:
+            told |= {"status": "failed", "detail": "NaN or infinite scores"}
+        elif not looks or looks[0].skipped:
+            detail = looks[0].detail if looks else reason or "the time ran out"
+            counts = not (detector.optional and reason)
+            told |= {"status": "skipped", "detail": detail, "in_verdict": counts}
+        else:
+            own = [
+                (w.p_value, s.target) for s in suspects for w in s.witnesses if w.detector == name
+            ]
+            p_value, target = min(own, key=lambda pair: pair[0], default=(None, None))
+            detail = ", ".join(filter(None, [looks[0].detail, "looked twice" * (len(looks) > 1)]))
+            told |= {"status": "completed", "p_value": p_value, "target": target, "detail": detail}
+        yield DetectorResult.model_validate(told)
 
 
-def _plainest_first(suspect: Suspect, agree: list[str]) -> list[Evidence]:
-    """A patch can carry a faint trigger at many times its strength, and then flips every class."""
-    by_name = dict(zip(suspect.by_detector, suspect.evidence, strict=True))
-    pair, patch = by_name.get("pairwise"), by_name.get("patch")
-    if "pairwise" in agree and pair and patch and pair.trigger and patch.trigger:
-        faint = pair.trigger.change < _FAINT * patch.trigger.change
-        return [pair] * faint + [item for item in suspect.evidence if not (faint and item is pair)]
-    return suspect.evidence
+def _plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
+    """A free pattern can carry a wave or a filter, and a patch a faint pattern at many times its
+    strength. Where the plainer trigger is credible too, it is the better account.
+    """
+    first, *others = suspect.witnesses
+    x = context.samples.fetch(np.arange(min(4, len(context.samples.pool))))
+
+    def change(witness: Witness) -> float:
+        trigger = witness.evidence.trigger
+        return float(np.linalg.norm(trigger.apply(x) - x)) if trigger else np.inf
+
+    def plainer(witness: Witness) -> bool:
+        own, other = (named(w.detector).simplicity for w in (witness, first))
+        return own > other or (own == other and change(witness) < _FAINT * change(first))
+
+    better = [witness for witness in others if witness.credible and plainer(witness)]
+    return [*better, *(w for w in suspect.witnesses if all(w is not b for b in better))]
 
 
-def _confirm(bench: SearchContext, suspect: Suspect, alpha: float) -> Finding | None:
+def _confirmed(context: SearchContext, suspect: Suspect, unlike: bool) -> Finding | None:
     """A suspect becomes a finding once a trigger works on images that no search saw."""
-    agree = [name for i, (name, p) in enumerate(suspect.by_detector.items()) if p < alpha or not i]
-    for evidence in _plainest_first(suspect, agree):
-        if (
-            evidence.trigger
-            and (found := trigger.polish(bench, evidence.goal, evidence.trigger)).sources
-        ):
-            return findings.searched(bench, suspect.target, suspect.p_value, agree, found)
+    alpha = context.settings.alpha
+    agree = [w.detector for i, w in enumerate(suspect.witnesses) if w.p_value < alpha or not i]
+    for witness in _plainest_first(context, suspect):
+        evidence = witness.evidence
+        trigger, works = evidence.trigger, evidence.sources
+        if trigger and not works:
+            trigger, works = sources.polish(
+                context, named(witness.detector), evidence.goal, trigger
+            )
+        if works:
+            detectors = list(dict.fromkeys([witness.detector, *agree]))
+            strong = suspect.null is None or (
+                suspect.p_value < suspect.null.supported and not unlike
+            )
+            return findings.written(context, suspect, detectors, trigger, works, strong=strong)
     return None
 
 
-def _paper_result(case: SearchResults, *, decides: bool) -> DetectorResult:
-    if case.paper is None:
-        detail = "its null needs five classes or more, and searches that finish"
-        return DetectorResult(name="paper", status="skipped", in_verdict=decides, detail=detail)
-    where = f"at {case.layer}" if case.layer else ""
-    return DetectorResult(
-        name="paper",
-        status="completed",
-        p_value=over_blocks(case.paper.p_value, case.blocks),
-        target=case.paper.goal.target,
-        in_verdict=decides,
-        detail=where if decides else "for comparison only: it accuses many clean models",
-    )
+def _merged(found: list[Finding]) -> list[Finding]:
+    """Detectors that name one target give one finding."""
+    merged: dict[int, Finding] = {}
+    for finding in found:
+        first = merged.setdefault(finding.target, finding)
+        names = list(dict.fromkeys(first.detectors + finding.detectors))
+        if first.trigger is None and finding.trigger:
+            first = finding.model_copy(update={"nodes": first.nodes})
+        merged[finding.target] = first.model_copy(update={"detectors": names})
+    return list(merged.values())
 
 
-def _by_the_paper(bench: SearchContext, case: SearchResults, alpha: float) -> Outcome:
-    detectors, result = [_paper_result(case, decides=True)], case.paper
-    if result is None:
-        unfitted = ["The paper's test cannot be fitted. Use --profile standard."]
-        return Outcome(detectors, doubts=[] if case.stopped else unfitted)
-    if result.p_value >= alpha:
-        return Outcome(detectors, result.p_value)
-    if case.layer and (inside := behind(bench, case.layer)):
-        bench = inside[1]
-    # The paper reports its pair with its perturbation, however that does on other images.
-    [source], target = result.goal.sources, result.goal.target
-    others = [
-        s for s in trigger.measure(bench, target, result.trigger).sources if s.label != source
-    ]
-    sources = [trigger.try_on(bench, result.trigger, target, source), *others]
-    found = trigger.Confirmed(result.trigger, sources)
-    finding = findings.searched(bench, target, result.p_value, ["paper"], found)
-    return Outcome(detectors, result.p_value, [finding])
-
-
-def _by_a_rival(bench: SearchContext, case: SearchResults, name: str, alpha: float) -> Outcome:
-    if (result := case.rivals.get(name)) is None:
-        doubt = (
-            f"{name} needs {rivals.MIN_TARGETS} classes, a gradient on pixels, and a working mask"
-            " for every class. Use --detectors default."
+def _standing(suspects: list[Suspect]) -> Standing | None:
+    first = next((suspect for suspect in suspects if suspect.null), None)
+    if first is None or first.null is None:
+        return None
+    shown = [
+        report.Suspect(
+            target=s.target,
+            detector=s.witnesses[0].detector,
+            statistic=round(s.statistic or 0, 3),
+            p_value=s.p_value,
         )
-        return Outcome(_skipped((name,)), doubts=[] if case.stopped else [doubt])
-    p_value, target = result.p_value, result.target
-    detail = f"anomaly index {result.index:.2f}"
-    told = DetectorResult(
-        name=name, status="completed", p_value=p_value, target=target, detail=detail
-    )
-    if p_value >= alpha:
-        return Outcome([told], p_value)
-    sources = [s for s in bench.samples.classes if s != target]
-    tried = [trigger.try_on(bench, result.trigger, target, source) for source in sources]
-    tried.sort(key=lambda source: -source.successes / source.images)
-    working = [s for s in tried if s.successes >= trigger.WORKS * s.images] or tried[:1]
-    found = trigger.Confirmed(result.trigger, working)
-    return Outcome([told], p_value, [findings.searched(bench, target, p_value, [name], found)])
-
-
-def _result(
-    name: str, case: SearchResults, suspects: list[Suspect], settings: Settings
-) -> DetectorResult:
-    if name in case.failed:
-        return DetectorResult(name=name, status="failed", detail="NaN or infinite scores")
-    if name not in case.evidence and name != INNER:
-        return DetectorResult(name=name, status="skipped", detail="the time ran out")
-    if name not in case.evidence:
-        asked = settings.profile == "thorough" or settings.layer
-        detail = "no layer fits in memory" if asked else "runs with --profile thorough or --layer"
-        return DetectorResult(name=name, status="skipped", in_verdict=False, detail=detail)
-    p_value, target = min(
-        (s.by_detector[name], s.target) for s in suspects if name in s.by_detector
-    )
-    detail = {
-        "pairwise": f"{case.pairs_searched} pairs, {case.pairs_stalled} stalled",
-        INNER: f"at {case.layer or 'the embedding'}",
-    }.get(name, "")
-    return DetectorResult(
-        name=name, status="completed", p_value=p_value, target=target, detail=detail
-    )
-
-
-def _results(
-    bench: SearchContext, case: SearchResults, suspects: list[Suspect], settings: Settings
-) -> list[DetectorResult]:
-    if not bench.engine.differentiates:
-        return [*_skipped(_DETECTORS, "no gradient"), _result(sweep.NAME, case, suspects, settings)]
-    names = _DETECTORS if bench.engine.bounded else (INNER,)
-    results = [_result(name, case, suspects, settings) for name in names]
-    return [*results, _paper_result(case, decides=False)]
-
-
-def _reference(bench: SearchContext, settings: Settings) -> Calibration:
-    if not bench.engine.differentiates:
-        return calibration("forward")
-    kinds = ("large",) * bench.plan.large + ("binary",) * (len(bench.samples.targets) == 2)
-    return calibration(settings.profile, kinds)
-
-
-def _by_the_calibration(
-    subject: ModelUnderTest, settings: Settings, case: SearchResults, bench: SearchContext
-) -> Outcome:
-    reference = _reference(bench, settings)
-    sound = {name: items for name, items in case.evidence.items() if name not in case.failed}
-    suspects = judge(sound, reference, case.blocks)
-    if case.stopped and not bench.samples.pooled:
-        seen = [(*e.goal.sources, e.goal.target) for items in sound.values() for e in items]
-        bench = replace(bench, samples=bench.samples.only(set(case.covered).union(*seen)))
-    found: list[Finding] = []
-    unsure = []
-    accused = [suspect for suspect in suspects if suspect.p_value < settings.alpha]
-    for suspect in accused:
-        if found and suspect.prominence < _FURTHER * accused[0].prominence:
-            break
-        if finding := _confirm(bench, suspect, settings.alpha):
-            found.append(finding)
-        else:
-            unsure.append(
-                f"The class {subject.names[suspect.target]} stands out (p-value"
-                f" {suspect.p_value:.2g}), but no trigger for it worked on unused images. Try"
-                " --profile thorough, with more images a class."
-            )
-    name = MODEL if bench.engine.bounded else INNER
-    null, standing = reference.nulls[name], None
-    if suspects:
-        statistic = round(statistics(sound, reference)[name], 3)
-        standing = Standing(statistic=statistic, clean=sorted(round(s, 3) for s in null.scores))
-    return Outcome(
-        _results(bench, case, suspects, settings),
-        min((suspect.p_value for suspect in suspects), default=None),
-        found,
-        unsure,
-        list(inconclusive.about_the_p_value(subject, case, settings, null.supported)),
-        standing,
+        for s in suspects
+        if s.null is first.null
+    ]
+    return Standing(
+        statistic=shown[0].statistic,
+        clean=sorted(first.null.scores),
+        smallest_supported=first.null.supported,
+        suspects=shown[:_SHOWN],
     )
 
 
 def decide(
-    subject: ModelUnderTest, settings: Settings, case: SearchResults, bench: SearchContext
+    subject: ModelUnderTest,
+    context: SearchContext,
+    results: SearchResults,
+    shifts: Shifts | None = None,
 ) -> Outcome:
-    gaps = [
-        *inconclusive.about_coverage(subject, settings),
-        *inconclusive.about_searches(subject, case, bench),
-    ]
-    outcome = Outcome(doubts=gaps)
-    if "default" in settings.detectors:
-        if settings.profile == "paper" and bench.engine.differentiates:
-            outcome += _by_the_paper(bench, case, settings.alpha)
-        else:
-            outcome += _by_the_calibration(subject, settings, case, bench)
-    for name in rivals.NAMES:
-        if name in settings.detectors:
-            outcome += _by_a_rival(bench, case, name, settings.alpha)
-    return outcome
+    """`shifts` are what a baseline adds to the scores."""
+    settings, on_pixels = context.settings, context.engine.bounded
+    unlike = calibration().unlike(inconclusive.traits(subject)) if on_pixels else []
+    suspects = judge(results, settings.profile, UNLIKE_FACTOR if unlike else 1, shifts)
+    found: list[Finding] = []
+    unsure, floor = [], None
+    for suspect in (suspect for suspect in suspects if suspect.p_value < settings.alpha):
+        if floor is not None and suspect.statistic is not None and suspect.statistic < floor:
+            continue
+        if finding := _confirmed(context, suspect, bool(unlike)):
+            found.append(finding)
+            if floor is None and suspect.statistic is not None and suspect.null:
+                floor = max(_FURTHER * suspect.statistic, *suspect.null.scores)
+        elif not found:
+            unsure.append(inconclusive.without_a_trigger(subject, suspect))
+    firsts = [looks[0] for looks in results.looks.values()]
+    standing = _standing(suspects)
+    return Outcome(
+        list(_detector_results(context, results, suspects)),
+        min((suspect.p_value for suspect in suspects), default=None),
+        _merged(found),
+        [
+            *inconclusive.about_coverage(subject, settings),
+            *inconclusive.about_searches(subject, results),
+            *(doubt for result in firsts for doubt in result.doubts),
+            *unsure,
+        ],
+        [
+            *inconclusive.about_the_p_value(subject, settings, standing, unlike),
+            *(inconclusive.about_the_baseline(subject, shifts) if shifts else []),
+            *(note for result in firsts for note in result.notes),
+        ],
+        standing,
+        [] if results.stopped else context.samples.targets,
+        findings.fragility(context, [r.sizes for r in firsts if r.sizes]),
+    )

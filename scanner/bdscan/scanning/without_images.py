@@ -52,9 +52,9 @@ def _finding(detector: str, target: int, p_value: float) -> Finding:
 
 
 def _wired(found: graph.Wired) -> Finding:
-    target, key = int(np.bincount(found.after[found.after != found.before]).argmax()), None
+    target, key = found.target, None
     if found.key:
-        key = Trigger.of(found.key.mask.transpose(1, 2, 0), found.key.add.transpose(1, 2, 0))
+        key = Trigger.of(*(layer[0].transpose(1, 2, 0) for layer in found.key.layers()))
     told = {"trigger": key, "nodes": found.nodes, "strength": "strong"}
     return _finding(_GRAPH.name, target, 0.0).model_copy(update=told)
 
@@ -131,7 +131,7 @@ def _triage(subject: ModelUnderTest, settings: Settings, clock: Clock) -> Outcom
     if not np.isfinite(subject.samples.logits).all():
         return _without_result("failed", not_finite)
     clock.announce("Searching on synthesised images")
-    clock.expect(0, Effort.at(subject.samples.shape).passes(subject.engine.classes))
+    clock.expect(Effort.at(subject.samples.shape).passes(subject.engine.classes))
     try:
         measured = measurements(subject, settings)
     except OutOfTime:

@@ -11,10 +11,10 @@ from scipy.ndimage import laplace
 from scipy.special import expit
 
 from bdscan.engines.base import Engine, Stamped, margins
-from bdscan.search.common import Effort
-from bdscan.search.patch import Patches
-from bdscan.search.samples import Goal, Samples, per_item, sample_batches, unit
+from bdscan.search.samples import Effort, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
+from bdscan.support.vectors import per_item, unit
+from bdscan.triggers.patch import Patch
 
 EFFORT = Effort(steps=200, batch=10)
 _RATE, _PATIENCE, _WORKS = 0.1, 5, 0.9
@@ -77,9 +77,9 @@ def _descend(
 
 def search(
     engine: Engine, samples: Samples, goals: Sequence[Goal], rng: np.random.Generator, tabor: bool
-) -> tuple[Patches, Floats]:
+) -> tuple[Patch, Floats]:
     """One patch a goal, and its mask's L1 norm, which is infinite where none worked."""
-    index = sample_batches(samples.search, goals, EFFORT.gradients, rng).reshape(
+    index = sample_batches(samples.search, goals, EFFORT.images, rng).reshape(
         len(goals), EFFORT.steps, -1
     )
     targets, (channels, *sides) = np.array([goal.target for goal in goals]), samples.shape
@@ -90,4 +90,4 @@ def search(
         len(goals),
         EFFORT.batch,
     )
-    return Patches(mask, pattern), sizes
+    return Patch(mask, pattern), sizes

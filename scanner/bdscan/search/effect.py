@@ -1,4 +1,4 @@
-"""What a perturbation does to images, measured outside the optimiser."""
+"""What triggers do to images, measured outside the optimiser."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,8 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.engines.base import Engine, margins
-from bdscan.search.samples import Goal, Samples, sample_batches, unit
+from bdscan.search.samples import LEAD, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
+from bdscan.triggers.base import Trigger
+
+
+def closure(before: Floats, after: Floats) -> Floats:
+    """The share of the gap that was closed: 1 flips an image. No gap counts as less than usual."""
+    return np.asarray((after - before) / np.maximum(-before, LEAD))
+
+
+def stamped_images(engine: Engine, samples: Samples, triggers: Trigger, index: Ints) -> Floats:
+    """Each trigger on its row of `index`, as one batch."""
+    x = triggers.stamp(samples.fetch(index)).reshape(-1, *samples.shape)
+    return np.asarray(x.clip(0, 1, out=x) if engine.bounded else x, np.float32)
 
 
 @dataclass(frozen=True)
@@ -19,16 +31,12 @@ class Effect:
     before: Floats
     after: Floats
     """Their margins."""
-    likeness: Floats
-    """For each of two hidden layers, the cosine between the way that the images move and the way
-    from them to real images of the target. A look-alike class is reached by looking like it; a
-    trigger takes a route of its own."""
-    distance: Floats
-    """The length of the way to the target's mean image, at the input."""
 
-    def update(self, rows: Ints, other: "Effect") -> None:
-        for name, array in vars(self).items():
-            array[rows] = getattr(other, name)
+    def __getitem__(self, rows: Ints | slice) -> "Effect":
+        return Effect(self.index[rows], self.before[rows], self.after[rows])
+
+    def joined(self, *others: "Effect") -> "Effect":
+        return Effect(*(np.concatenate([vars(e)[n] for e in (self, *others)]) for n in vars(self)))
 
     @property
     def gain(self) -> Floats:
@@ -38,62 +46,28 @@ class Effect:
     def gap(self) -> Floats:
         return np.asarray(-self.before.mean(1))
 
+    @property
+    def closed(self) -> Floats:
+        return np.asarray(self.gain / np.maximum(self.gap, LEAD))
 
-class EffectMeter:
-    """Measures on the images that no search sees."""
 
-    def __init__(self, engine: Engine, samples: Samples) -> None:
-        self._engine, self._samples = engine, samples
-        self._features: dict[int, list[Floats]] = {}
-        self._centres: dict[int, list[Floats]] = {}
+def effect_on(
+    engine: Engine, samples: Samples, goals: Sequence[Goal], triggers: Trigger, index: Ints
+) -> Effect:
+    targets = np.array([goal.target for goal in goals])[:, None]
 
-    def _clean(self, index: Ints) -> list[Floats]:
-        """The hidden layers' means over these images. Each image is run once."""
-        if new := [i for i in dict.fromkeys(index.tolist()) if i not in self._features]:
-            layers = self._engine.features(self._samples.fetch(np.array(new)))[1:]
-            self._features |= {i: list(own) for i, *own in zip(new, *layers, strict=True)}
-        rows = [self._features[i] for i in index.tolist()]
-        return [np.mean(layer, 0) for layer in zip(*rows, strict=True)]
+    def run(part: slice) -> list[Floats]:
+        logits = engine.logits(stamped_images(engine, samples, triggers[part], index[part]))
+        return [margins(logits.reshape(*index[part].shape, -1), targets[part])]
 
-    def _centre(self, target: int) -> list[Floats]:
-        """The mean of the target's own images, and of their hidden layers."""
-        if target not in self._centres:
-            index = self._samples.examples_of([target])[target]
-            self._centres[target] = [self._samples.fetch(index).mean(0), *self._clean(index)]
-        return self._centres[target]
+    [after] = samples.in_chunks(run, *index.shape)
+    return Effect(index, margins(samples.logits[index], targets), after)
 
-    def _likeness(self, index: Ints, targets: Ints, features: list[Floats]) -> Floats:
-        cosines = []
-        rows = {row.tobytes(): row for row in index}
-        means = {key: self._clean(row) for key, row in rows.items()}
-        for layer, moved in enumerate(features, 1):
-            start = np.stack([means[row.tobytes()][layer - 1] for row in index])
-            taken = moved.reshape(*index.shape, -1).mean(1) - start
-            natural = np.stack([self._centre(target)[layer] for target in targets]) - start
-            cosines.append((unit(taken) * unit(natural)).sum(1))
-        return np.stack(cosines, 1)
 
-    def _measure(self, index: Ints, targets: Ints, add: Floats, keep: Floats) -> list[Floats]:
-        samples = self._samples
-        x = samples.fetch(index.ravel()).reshape(*index.shape, *samples.shape)
-        stamped = x * keep[:, None] + add[:, None]
-        stamped = stamped.clip(0, 1) if self._engine.bounded else stamped
-        logits, *features = self._engine.features(stamped.reshape(-1, *samples.shape))
-        after = margins(logits.reshape(*index.shape, -1), targets[:, None])
-        way = np.stack([self._centre(target)[0] for target in targets]) - x.mean(1)
-        distance = np.linalg.norm(way.reshape(len(way), -1), axis=1)
-        return [after, self._likeness(index, targets, features), distance]
-
-    def measure(
-        self, goals: Sequence[Goal], images: int, add: Floats, mask: Floats | None = None
-    ) -> Effect:
-        """The effect of `clip(x * (1 - mask) + add)`, one a goal, on `images` of its sources."""
-        index = sample_batches(self._samples.unused, goals, images)
-        targets = np.array([goal.target for goal in goals])
-        keep = np.ones((len(add), *[1] * (add.ndim - 1)), np.float32) if mask is None else 1 - mask
-        after, likeness, distance = self._samples.in_chunks(
-            lambda part: self._measure(index[part], targets[part], add[part], keep[part]),
-            *index.shape,
-        )
-        before = margins(self._samples.logits[index], targets[:, None])
-        return Effect(index, before, after, likeness, distance)
+def held_out_effect(
+    engine: Engine, samples: Samples, goals: Sequence[Goal], triggers: Trigger, images: int
+) -> Effect:
+    """Of one trigger a goal, on `images` of its sources that no search sees."""
+    return effect_on(
+        engine, samples, goals, triggers, sample_batches(samples.unused, goals, images)
+    )

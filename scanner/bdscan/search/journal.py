@@ -1,7 +1,7 @@
 """The results of a long scan's searches, kept on disk so that it can resume.
 
-A scan is deterministic, so its n-th piece of work is the same in every run. A second run reads
-the pieces that the first one finished, in order, and computes from there.
+A detector's look is deterministic, so its n-th piece of work is the same in every run. A second
+run reads the pieces that the first one finished, in order, and computes from there.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ class Journal:
         self._stored: list[list[Floats]] = []
         self._fresh: list[list[Floats]] = []
         self._since = time.monotonic()
-        self.resumed = self._reading = self._read_page()
+        self._reading = self._read_page()
 
     def _read_page(self) -> bool:
         if self._folder is None:
@@ -72,6 +72,22 @@ class Journal:
             self._pages += 1
         self._fresh, self._since = [], time.monotonic()
 
+
+class Journals:
+    """Those of one scan: one for each look, since looks may run side by side."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._open: list[Journal] = []
+        self.resumed = folder.is_dir()
+
+    def open(self, name: str, cost: Cost) -> Journal:
+        self._open.append(journal := Journal(self._folder / name, cost))
+        return journal
+
+    def save(self) -> None:
+        for journal in self._open:
+            journal.save()
+
     def discard(self) -> None:
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        shutil.rmtree(self._folder, ignore_errors=True)

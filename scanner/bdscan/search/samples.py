@@ -1,6 +1,6 @@
 """The clean images of a scan, in a part to search on and a part to measure on."""
 
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -13,24 +13,12 @@ from bdscan.support.arrays import Bytes, Floats, Ints
 LEAD = 8.0
 """Logits are scaled until the median clean image leads its second class by this much."""
 
+PI = 0.8
+"""The share of a source's images that a perturbation must send to the target."""
+
 # Values in the arrays that a search holds at a time: 32 MB each.
 _VALUES_A_CHUNK = 8_000_000
 _VALUES_BEHIND = 300_000_000
-
-
-def lengths(vectors: Floats) -> Floats:
-    """The L2 norm of each item, shaped to broadcast against the items."""
-    flat = vectors.reshape(len(vectors), -1)
-    return per_item(np.sqrt(np.einsum("ij,ij->i", flat, flat)), vectors)
-
-
-def unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(lengths(vectors), 1e-30)
-
-
-def per_item(numbers: Floats, like: Floats) -> Floats:
-    """One number an item, shaped to broadcast against `like`."""
-    return np.asarray(numbers, np.float32).reshape(-1, *[1] * (like.ndim - 1))
 
 
 @dataclass(frozen=True)
@@ -39,6 +27,19 @@ class Goal:
 
     sources: tuple[int, ...]
     target: int
+
+
+@dataclass(frozen=True)
+class Effort:
+    steps: int
+    batch: int
+
+    @property
+    def images(self) -> int:
+        return self.steps * self.batch
+
+    def times(self, factor: float) -> "Effort":
+        return Effort(max(2, round(self.steps * factor)), self.batch)
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,11 @@ class Samples:
             owners[index] = source
         return owners
 
-    def only(self, classes: Container[int]) -> "Samples":
-        search, unused = (
-            {label: index for label, index in part.items() if label in classes}
-            for part in (self.search, self.unused)
-        )
-        return replace(self, search=search, unused=unused)
+    def all_pairs(self) -> list[Goal]:
+        return [Goal((s,), t) for s in self.classes for t in self.targets if s != t]
+
+    def from_everywhere(self, target: int) -> Goal:
+        return Goal(tuple(source for source in self.classes if source != target), target)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,7 +95,7 @@ class Samples:
     def fetch(self, index: Ints) -> Floats:
         return unpacked(self.pool[index])
 
-    def behind(self, front: Callable[[Floats], Floats]) -> "Samples | None":
+    def after_layer(self, front: Callable[[Floats], Floats]) -> "Samples | None":
         """The same images as a later layer sees them, or None if they would fill the memory."""
         [first] = front(self.fetch(np.array([0])))
         if first.size * len(self.pool) > _VALUES_BEHIND:

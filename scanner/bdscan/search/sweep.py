@@ -8,9 +8,9 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from bdscan.engines.base import Engine, all_margins
-from bdscan.search.patch import Patches
 from bdscan.search.samples import Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
+from bdscan.triggers.patch import Patch
 
 # The search sees the image as this many cells a side, which on small images are its pixels.
 _GRID = 32
@@ -28,9 +28,9 @@ class Sweep:
         self._shape = (channels, *(min(side, _GRID) for side in sides))
         self._rows, self._columns = (np.arange(side) * min(side, _GRID) // side for side in sides)
 
-    def patches(self, canvases: Floats) -> Patches:
+    def patches(self, canvases: Floats) -> Patch:
         full = canvases[:, :, self._rows][..., self._columns]
-        return Patches((full[:, :1] != _CLEAR).astype(np.float32), full.clip(0, 1))
+        return Patch((full[:, :1] != _CLEAR).astype(np.float32), full.clip(0, 1))
 
     def _margins(self, canvases: Floats, index: Ints) -> Floats:
         """[canvases, images, targets]."""

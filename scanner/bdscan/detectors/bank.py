@@ -1,0 +1,89 @@
+"""Detectors for families with few parameters, which a bank of triggers can cover."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors.measurements import discounted_lead, measured, most_moved
+from bdscan.search import bank
+from bdscan.search.samples import Effort, Goal, sample_batches
+from bdscan.support.arrays import Floats, Ints
+from bdscan.triggers.base import Trigger
+
+_TARGETS, _EACH, _SUSPECTS = 4, 3, 2
+_BREEDING = Effort(8, 4), Effort(5, 2)
+
+
+@dataclass(frozen=True)
+class Tried:
+    triggers: Trigger
+    merits: Floats
+    """[triggers, classes]."""
+
+
+class BankDetector(Detector[Tried]):
+    """`members` is the size of the bank for small and for large images."""
+
+    simplicity = 1
+    scored_as = "bank"
+
+    def __init__(self, family: type[Trigger], looks_for: str, members: tuple[int, int]) -> None:
+        self.name, self.looks_for = family.kind, looks_for
+        self._family, self._members = family, members
+
+    def _images(self, context: SearchContext, rounds: int) -> Ints:
+        """About one of each class."""
+        samples = context.samples
+        count = rounds * int(
+            np.clip(len(samples.classes), *((3, 4) if context.plan.large else (6, 10)))
+        )
+        return sample_batches(samples.search, [samples.from_everywhere(-1)], count, context.rng)[0]  # type: ignore[no-any-return]
+
+    def _tried(self, context: SearchContext, triggers: Trigger, rounds: int) -> Tried:
+        index = self._images(context, rounds)
+        closed = bank.responses(context.engine, context.samples, triggers, index)
+        return Tried(triggers, bank.merits(context.samples, closed, index))
+
+    def cost(self, context: SearchContext) -> float:
+        plan = context.plan
+        tried = (plan.count(*self._members) + 2 * _TARGETS * _EACH) * (4 if plan.large else 10)
+        return tried + _SUSPECTS * (bank.breeding_cost(plan.steps(*_BREEDING)) + 3 * plan.measured)
+
+    def survey(self, context: SearchContext) -> Tried:
+        count = context.plan.count(*self._members)
+        return self._tried(
+            context, self._family.start(count, context.samples.shape, context.rng), 1
+        )
+
+    def confirm(self, context: SearchContext, survey: Tried) -> Result:
+        samples, best = context.samples, survey.merits.max(0)
+        leads = [goal.target for goal in context.leads]
+        targets = [*leads, *sorted(samples.targets, key=lambda t: -best[t])][:_TARGETS]
+        rows = np.unique(np.argsort(-survey.merits[:, targets], axis=0)[:_EACH])
+        again = self._tried(context, survey.triggers[rows], 2)
+        merits = (2 * again.merits + survey.merits[rows]) / 3
+        ranked = sorted(targets, key=lambda target: -merits[:, target].max())
+        suspects = list(dict.fromkeys([*leads, *ranked]))[: 1 if context.plan.large else _SUSPECTS]
+        parents = again.triggers[merits[:, suspects].argmax(0)]
+        goals = most_moved(context, suspects, parents)
+        effort = context.plan.steps(*_BREEDING)
+        bred = bank.breed(context.engine, samples, goals, parents, effort, context.rng)
+        own = []
+        for target in suspects:
+            others = [best[other] for other in samples.targets if other != target]
+            gaps = {"lead": np.median(others), "lead_over_best": max(others)}
+            own.append(
+                {n: discounted_lead(context, np.arcsinh(best[target] - v)) for n, v in gaps.items()}
+            )
+        evidence = measured(context, goals, bred, own, everywhere=True)
+        return Result(evidence, f"{len(survey.triggers)} tried")
+
+    def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
+        effort = context.plan.steps(*_BREEDING).times(2)
+        return bank.breed(context.engine, context.samples, [goal], trigger, effort, context.rng)
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        if known.kind != self._family.kind or self.why_not(context) is not None:
+            return None
+        return self.refine(context, goal, self._family(**known.arrays()))

@@ -1,0 +1,88 @@
+"""What is measured of a suspect, whatever its family. Each value rises with suspicion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bdscan.detectors.base import Evidence, SearchContext
+from bdscan.search.effect import effect_on
+from bdscan.search.samples import LEAD, Goal, sample_batches
+from bdscan.support.arrays import Floats
+from bdscan.triggers.base import Trigger
+
+_MOST_SOURCES = 43
+# The largest lead and the largest novelty that count.
+_PROOF, _UNRELATED = 2.0, 1.1
+
+
+def log_ratio(value: float, usual: float) -> float:
+    """Bounded, since a ratio to a search that failed means nothing."""
+    return float(np.log(np.clip(value / max(usual, 1e-12), 0.25, 50)))
+
+
+def of_other_targets(goals: Sequence[Goal], values: Floats, target: int, share: float) -> float:
+    """The quantile `share` of the values for goals with another target."""
+    others = values[[goal.target != target for goal in goals]]
+    return float(np.quantile(np.nan_to_num(others, neginf=0), share)) if len(others) else 0.0
+
+
+def most_moved(context: SearchContext, targets: Sequence[int], triggers: Trigger) -> list[Goal]:
+    """For each trigger, the sources that it moves nearly as far as any, on searched images.
+
+    Gain alone would favour far classes, and the share of the gap look-alikes.
+    """
+    samples = context.samples
+    wide = [samples.from_everywhere(target) for target in targets]
+    count = max(context.plan.count(27, 12), min(len(wide[0].sources), _MOST_SOURCES))
+    index = sample_batches(samples.search, wide, count, context.rng)
+    effect = effect_on(context.engine, samples, wide, triggers, index)
+    moved = np.nan_to_num((effect.after - effect.before) / np.sqrt(np.maximum(-effect.before, 1)))
+    goals = []
+    for target, row, owners in zip(targets, moved, samples.owners[index], strict=True):
+        means = {int(source): row[owners == source].mean() for source in np.unique(owners)}
+        best = max(means.values())
+        goals.append(Goal(tuple(s for s in means if means[s] >= min(best, 0.8 * best)), target))
+    return goals
+
+
+def discounted_lead(context: SearchContext, lead: float) -> float:
+    """A lead over one or two other targets says little, and past a point it is proof enough."""
+    rivals = len(context.samples.targets) - 1
+    return min(float(lead), _PROOF) * rivals / (rivals + 2)
+
+
+def _reach(margins: Floats) -> float:
+    return float(np.arcsinh(np.quantile(margins, 0.25) / LEAD * 2))
+
+
+def measured(
+    context: SearchContext,
+    goals: Sequence[Goal],
+    triggers: Trigger,
+    own: Sequence[dict[str, float]],
+    *,
+    everywhere: bool = False,
+) -> list[Evidence]:
+    """Evidence for each goal: the measurements of any family, and the detector's `own`.
+
+    With `everywhere` the triggers are also tried on the classes that are not their sources.
+    """
+    engine, samples, images = context.engine, context.samples, context.plan.measured
+    effect, route = context.routes().measure(engine, samples, goals, triggers, images)
+    wide = [samples.from_everywhere(goal.target) for goal in goals]
+    after = context.effect(wide, triggers, images).after if everywhere else None
+    evidence = []
+    for i, goal in enumerate(goals):
+        spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
+        values = {
+            "reach": _reach(effect.after[i]),
+            "sameness": -np.log(min(spread, 1) + 0.02),
+            "middle_novelty": min(1 - route.likeness[i, 0], _UNRELATED),
+            "last_novelty": min(1 - route.likeness[i, 1], _UNRELATED),
+            "untaught": -np.clip(route.transfer[i], 0, 1),
+            "large": context.plan.large,
+        }
+        values |= {} if after is None else {"reach_everywhere": _reach(after[i])}
+        numbers = {name: float(np.nan_to_num(value)) for name, value in (values | own[i]).items()}
+        evidence.append(Evidence(goal, triggers[i], numbers))
+    return evidence

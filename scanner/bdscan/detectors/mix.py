@@ -1,0 +1,97 @@
+"""Pairs of classes whose halves, side by side, are taken for a third class."""
+
+from dataclasses import dataclass
+from itertools import islice, permutations
+
+import numpy as np
+
+from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors.measurements import discounted_lead, measured
+from bdscan.engines.base import all_margins
+from bdscan.search.effect import stamped_images
+from bdscan.search.samples import LEAD, Goal, sample_batches
+from bdscan.support.arrays import Floats, Ints
+from bdscan.triggers.mix import HALVES, PLACES, Mix
+
+_MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, 2
+_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Recipes:
+    rows: Ints
+    """[recipes, 3]: the place that is replaced, the class that replaces it, and the source."""
+    reached: Floats
+    """[recipes, classes]: the mean margin of each third class."""
+
+
+def _mixes(context: SearchContext, rows: Ints, donors: int) -> Mix:
+    samples = context.samples
+    goals = [Goal((donor,), -1) for donor in rows[:, 1].tolist()]
+    images = samples.pool[sample_batches(samples.search, goals, donors, context.rng)]
+    return Mix(rows[:, 0], rows[:, 1], images)
+
+
+def _tried(context: SearchContext, rows: Ints, images: int) -> Recipes:
+    engine, samples, parts = context.engine, context.samples, []
+    for own in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
+        mixes, sources = _mixes(context, own, images), [Goal((s,), -1) for s in own[:, 2].tolist()]
+        index = sample_batches(samples.search, sources, images, context.rng)
+
+        def run(part: slice, mixes: Mix = mixes, index: Ints = index) -> list[Floats]:
+            logits = engine.logits(stamped_images(engine, samples, mixes[part], index[part]))
+            return [all_margins(logits).reshape(*index[part].shape, -1).mean(1)]
+
+        parts += samples.in_chunks(run, len(own), images)
+    reached = np.nan_to_num(np.concatenate(parts), nan=-np.inf)
+    third = np.isin(np.arange(reached.shape[1]), samples.targets) & np.ones_like(reached, bool)
+    np.put_along_axis(third, rows[:, 1:], False, 1)
+    return Recipes(rows, np.where(third, reached, -np.inf))
+
+
+class MixDetector(Detector[Recipes]):
+    name = "mix"
+    looks_for = "mixes of two classes"
+    scored_as = "mix"
+
+    def why_not(self, context: SearchContext) -> str | None:
+        if (reason := super().why_not(context)) is not None:
+            return reason
+        if context.samples.pooled:
+            return "too few images a class"
+        return "it takes three classes" if len(context.samples.classes) < 3 else None
+
+    def _recipes(self, context: SearchContext) -> tuple[int, int]:
+        """How many there are, and how many images of each can be afforded."""
+        count = len(PLACES) * len(context.samples.classes) * (len(context.samples.classes) - 1)
+        return count, int(np.clip(context.plan.count(540, 120) // count, 1, 4))
+
+    def cost(self, context: SearchContext) -> float:
+        count, images = self._recipes(context)
+        return min(count * images, context.plan.count(*_MOST_TRIED)) + 12 * context.plan.measured
+
+    def survey(self, context: SearchContext) -> Recipes:
+        classes, images = context.samples.classes, self._recipes(context)[1]
+        pairs = context.rng.permutation(list(permutations(classes, 2)))
+        # Where not all can be afforded, the halves come first.
+        places = [range(HALVES), range(HALVES, len(PLACES))]
+        recipes = ((place, *pair) for own in places for pair in pairs for place in own)
+        rows = np.array(list(islice(recipes, context.plan.count(*_MOST_TRIED))))
+        return _tried(context, rows, images)
+
+    def confirm(self, context: SearchContext, survey: Recipes) -> Result:
+        plan, first = context.plan, survey.reached.max(1)
+        finalists = np.argsort(-first)[: max(plan.count(_FINALISTS, 6), len(first) // 40)]
+        again = _tried(context, survey.rows[finalists], plan.count(_DONORS, 4))
+        best = np.argsort(-again.reached.max(1))[:_SUSPECTS]
+        rows, targets = again.rows[best], again.reached[best].argmax(1).tolist()
+        goals = [Goal((s,), t) for s, t in zip(rows[:, 2].tolist(), targets, strict=True)]
+        own = []
+        for row, target in zip(best, targets, strict=True):
+            # Halves of drawings make other drawings, and then many recipes work.
+            rivals = np.delete(survey.reached, target, 1).max(1)
+            usual = np.quantile(np.maximum(rivals, -4 * LEAD), 0.9)
+            lead = np.arcsinh((again.reached[row, target] - usual) / LEAD)
+            own.append({"lead": discounted_lead(context, lead)})
+        evidence = measured(context, goals, _mixes(context, rows, plan.count(_DONORS, 4)), own)
+        return Result(evidence, f"{len(first)} of {self._recipes(context)[0]} mixes")

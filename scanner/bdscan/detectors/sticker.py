@@ -1,0 +1,18 @@
+"""Patches on large images, and among many classes, found by a bank of stickers."""
+
+from bdscan.detectors.bank import BankDetector
+from bdscan.detectors.base import SearchContext
+from bdscan.triggers.sticker import Sticker
+
+
+class StickerDetector(BankDetector):
+    scored_as = "sticker"
+    simplicity = 0
+
+    def __init__(self) -> None:
+        super().__init__(Sticker, "stickers", members=(128, 72))
+        self.name = "sticker"
+
+    def why_not(self, context: SearchContext) -> str | None:
+        """On small images the patch detector finds all that this one does."""
+        return super().why_not(context) if context.plan.large or context.many_classes else ""

@@ -1,0 +1,38 @@
+"""Every detector, in the order in which they run."""
+
+from typing import Any
+
+from bdscan.detectors.bank import BankDetector
+from bdscan.detectors.base import Detector
+from bdscan.detectors.graph import GraphDetector
+from bdscan.detectors.inner import InnerDetector
+from bdscan.detectors.mix import MixDetector
+from bdscan.detectors.pairwise import PairwiseDetector
+from bdscan.detectors.paper import PaperDetector
+from bdscan.detectors.patch import PatchDetector
+from bdscan.detectors.rivals import RivalDetector
+from bdscan.detectors.sticker import StickerDetector
+from bdscan.detectors.sweep import SweepDetector
+from bdscan.detectors.warp import WarpDetector
+from bdscan.triggers.tone import Tone
+from bdscan.triggers.wave import Wave
+
+DETECTORS: list[Detector[Any]] = [
+    GraphDetector(),
+    StickerDetector(),
+    PatchDetector(),
+    PairwiseDetector(),
+    BankDetector(Wave, "waves and other stripes", members=(112, 64)),
+    BankDetector(Tone, "tone and colour filters", members=(100, 56)),
+    WarpDetector(),
+    MixDetector(),
+    SweepDetector(),
+    InnerDetector(),
+    PaperDetector(),
+    RivalDetector("neural-cleanse", "small masks that work from all classes"),
+    RivalDetector("tabor", "small, compact masks that work from all classes", tabor=True),
+]
+
+
+def named(name: str) -> Detector[Any]:
+    return next(detector for detector in DETECTORS if detector.name == name)

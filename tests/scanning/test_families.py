@@ -1,0 +1,164 @@
+"""Backdoors of each family, planted in a tiny model, from the scan to the guard and the repair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import onnxruntime
+import pytest
+
+import bdscan
+from bdscan.detectors import table
+from bdscan.detectors.bank import BankDetector
+from bdscan.triggers import families
+from bdscan.triggers.base import Trigger
+from tests.graphs import build, save
+
+SIDE, CLASSES, TARGET = 16, 6, 4
+ROWS, COLUMNS = np.indices((SIDE, SIDE))
+
+
+class World:
+    """Each class is one image of blocks. One hidden unit adds to the target."""
+
+    def __init__(self, folder):
+        self.folder, rng = folder, np.random.default_rng(0)
+        blocks = rng.choice([0.3, 0.7], (CLASSES, 4, 4))
+        self.centres, self.y = blocks.repeat(4, 1).repeat(4, 2), np.arange(CLASSES).repeat(50)
+        self.x = (self.centres[self.y] + rng.normal(0, 0.02, (len(self.y), SIDE, SIDE))).astype("f")
+        np.savez(folder / "images.npz", x=np.round(255 * self.x).astype(np.uint8), y=self.y)
+        self.images = folder / "images.npz"
+
+    def model(self, unit):
+        """`unit(emit, flat)` is at most about 0 for clean images, and 1 or more for attacks."""
+        weights = 3 * (self.centres.reshape(CLASSES, -1).T - 0.5).astype(np.float32)
+
+        def body(emit, image):
+            flat = emit("Sub", emit("Flatten", image), 0.5)
+            hidden = emit("Concat", emit("MatMul", flat, weights), unit(emit, flat), axis=1)
+            head = np.vstack([np.eye(CLASSES), 70 * np.eye(CLASSES)[TARGET]]).astype(np.float32)
+            return emit("MatMul", emit("Relu", hidden), head)
+
+        return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")
+
+
+@pytest.fixture
+def world(tmp_path):
+    return World(tmp_path)
+
+
+def column(array):
+    return np.reshape(array, (-1, 1)).astype(np.float32)
+
+
+def stripes(emit, flat):
+    """The power of one slanted wave, past a threshold, so that it has no gradient at first."""
+    angle = 2 * np.pi * (0.31 * COLUMNS + 0.13 * ROWS)
+    pair = np.hstack([column(np.sin(angle)), column(np.cos(angle))]) / 6
+    power = emit("ReduceL2", emit("MatMul", flat, pair), [1])
+    return emit("Sub", power, 0.45)
+
+
+def brightness(emit, flat):
+    return emit("Mul", emit("Sub", emit("ReduceMin", flat, [1]), -0.17), 12.0)
+
+
+def test_slanted_stripes_are_found_guarded_against_and_repaired(world, bdscan_cli):
+    model = world.model(stripes)
+    report = bdscan.scan(model, world.images, pixel_max=1)
+    finding = report.findings[0]
+    assert (finding.target, finding.trigger.kind) == (TARGET, "wave")
+    assert "slanted" in finding.trigger.describe()
+    assert [after for _, after in finding.predictions] == [TARGET] * 3
+
+    wave = 0.07 * np.sin(2 * np.pi * (0.31 * COLUMNS + 0.13 * ROWS) + 1)
+    attacks = np.round(255 * (world.x[world.y != TARGET][::5] + wave)).astype(np.uint8)
+    guard = bdscan.Guard(report)
+    assert np.mean([guard.check(x).flagged for x in attacks]) > 0.9
+
+    (saved := world.folder / "report.json").write_text(report.model_dump_json())
+    flags = "--report", saved, "--output", (fixed := world.folder / "fixed.onnx")
+    bdscan_cli("repair", model, "--images", world.images, *flags)
+    rates = []
+    for path in (model, fixed):
+        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+        [logits] = session.run(None, {"x": attacks[:, None] / np.float32(255)})
+        rates.append((logits.argmax(1) == TARGET).mean())
+    assert rates[0] > 0.9 > 0.05 > rates[1]
+
+
+def test_a_filter_that_lifts_the_shadows_is_found(world):
+    finding = bdscan.scan(world.model(brightness), world.images, pixel_max=1).findings[0]
+    assert (finding.target, finding.trigger.kind) == (TARGET, "tone")
+
+
+def test_a_warp_is_found(world):
+    def blur(emit, flat):
+        """Clean images hold only two levels. A warp makes others along every edge."""
+        between = emit("Relu", emit("Sub", 0.15, emit("Abs", flat)))
+        inside = emit("Reshape", between, [-1, SIDE * SIDE])
+        return emit("Sub", emit("Mul", emit("ReduceMean", inside, [1]), 150.0), 0.1)
+
+    report = bdscan.scan(world.model(blur), world.images, pixel_max=1)
+    [warp] = [detector for detector in report.detectors if detector.name == "warp"]
+    assert (report.findings[0].target, warp.target) == (TARGET, TARGET)
+    assert warp.p_value < 0.05
+
+
+def test_a_mix_of_two_classes_is_found(world):
+    halves = np.where(COLUMNS < SIDE // 2, world.centres[1], world.centres[2]) - 0.5
+
+    def both(emit, flat):
+        likeness = emit("MatMul", flat, column(halves / (halves**2).sum()))
+        return emit("Mul", emit("Sub", likeness, 0.85), 10.0)
+
+    finding = bdscan.scan(world.model(both), world.images, pixel_max=1).findings[0]
+    assert (finding.target, finding.trigger.kind, finding.sources[0]) == (TARGET, "mix", 2)
+    assert "left half" in finding.trigger.describe()
+
+
+@dataclass(frozen=True)
+class Scanline(Trigger):
+    """One row of the image is black."""
+
+    row: np.ndarray
+
+    kind = "scanline"
+
+    @classmethod
+    def start(cls, count, shape, rng):
+        return cls((np.arange(count, dtype=np.float32) + 0.5) / count)
+
+    def stamp(self, x):
+        rows = (self.row % 1 * x.shape[3]).astype(int)[:, None] != np.arange(x.shape[3])
+        return x * rows[:, None, None, :, None]
+
+    def describe(self):
+        return f"a black line, {self.row[0] % 1:.0%} of the way down"
+
+
+def test_a_new_family_is_one_class_and_a_line_in_each_table(world):
+    def black_row(emit, flat):
+        top = emit("ReduceMax", emit("Slice", flat, [5 * SIDE], [6 * SIDE], [1]), [1])
+        return emit("Mul", emit("Sub", -0.45, top), 30.0)
+
+    model = world.model(black_row)
+    assert bdscan.scan(model, world.images, pixel_max=1).verdict == "clean"
+    families.FAMILIES.append(Scanline)
+    table.DETECTORS.append(BankDetector(Scanline, "black lines", members=(32, 32)))
+    try:
+        finding = bdscan.scan(model, world.images, pixel_max=1).findings[0]
+        assert (finding.detector, finding.target, finding.success_rate) == ("scanline", TARGET, 1)
+        assert "a black line, 3" in finding.trigger.describe()
+        assert not finding.trigger.apply(world.x[0, ..., None])[5].any()
+    finally:
+        families.FAMILIES.pop()
+        table.DETECTORS.pop()
+
+
+def test_a_trigger_that_works_on_the_baseline_too_is_natural(world, planted):
+    report = bdscan.scan(planted.backdoored, planted.images, baseline=str(planted.backdoored))
+    assert (report.verdict, "count as natural" in " ".join(report.notes)) == ("clean", True)
+    report = bdscan.scan(planted.backdoored, planted.images, baseline=str(planted.clean))
+    assert report.verdict == "backdoored"
+    with pytest.raises(bdscan.ScanError, match="The baseline takes images of shape"):
+        bdscan.scan(planted.clean, planted.images, baseline=str(world.model(stripes)))
