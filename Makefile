@@ -67,7 +67,7 @@ bench: .venv/bench.stamp
 # Hours on two cores. Every step resumes where it stopped.
 accuracy: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.train small
-	$(BIN)/python -m benchmarks.train fine-tunes
+	$(BIN)/python -m benchmarks.train large
 	$(BIN)/python -m benchmarks.search
 	$(BIN)/python -m benchmarks.score
 

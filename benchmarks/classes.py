@@ -1,7 +1,7 @@
 """How the scan grows with the number of classes: `python -m benchmarks.classes [SEED ...]`.
 
 It trains small networks on synthetic 16-pixel images, each with a clean twin, and scans them. The
-backdoor is a faint chessboard from one source class. Seed 0 was used to design the blocks.
+backdoor is a faint chessboard from one source class.
 """
 
 import argparse

@@ -1,10 +1,11 @@
 """Repair and the guard against true triggers: `python -m benchmarks.defences [PATTERN ...]`.
 
 Each model's images are split. bdscan gets 60% of them, and never sees the true trigger; every
-figure comes from the other 40%. The default is the reference zoo.
+figure comes from the other 40%. The default is the small scored-only models.
 """
 
 import argparse
+import json
 import tempfile
 from fnmatch import fnmatch
 from functools import partial
@@ -20,6 +21,7 @@ from bdscan.scanning.intake import take_in
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
 from benchmarks.score import table
+from benchmarks.training.triggers import stamped_test_images
 
 SETTINGS = bdscan.Settings(threads=1)
 
@@ -37,12 +39,11 @@ class Trial:
         self.images, self.x, self.y = self.folder / "images.npz", x[~given], y[~given]
         if not self.images.exists():
             np.savez(self.images, x=x[given], y=y[given])
-        targets = dict(model.pairs)
-        sources = np.isin(self.y, list(targets))
-        self.wanted = np.array([targets[label] for label in self.y[sources]])
-        with np.load(model.trigger_file) as trigger:
-            stamped = self.x[sources] / 255 * (1 - trigger["mask"]) + trigger["add"]
-        self.stamped = np.round(255 * stamped.clip(0, 1)).astype(np.uint8)
+        stamped, wanted = stamped_test_images(model.path.parent)
+        pairs = json.loads(model.path.with_name("truth.json").read_text())["pairs"]
+        unseen = np.concatenate([~given[y == source] for source, _ in pairs])
+        self.stamped = np.round(255 * stamped[unseen].transpose(0, 2, 3, 1)).astype(np.uint8)
+        self.wanted = wanted[unseen]
 
     def kept(self, name: str, compute):
         cache.fill(self.folder / f"{name}.pickle", compute)
@@ -98,13 +99,15 @@ def _worked(result: tuple | None) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("patterns", nargs="*", default=["zoo"], help="of model names or groups")
-    parser.add_argument("--methods", nargs="*", default=list(METHODS))
+    parser.add_argument(
+        "patterns", nargs="*", default=["small_scored_*"], help="of model names or groups"
+    )
+    parser.add_argument("--methods", nargs="*", default=["unlearning"], choices=METHODS)
     options = parser.parse_args()
     lines, totals = [], []
-    for model in models.everything():
+    for model in models.trained():
         wanted = any(fnmatch(model.name, p) or p == model.group for p in options.patterns)
-        if not (wanted and model.pairs) or model.name.endswith("int8"):
+        if not (wanted and model.pairs):
             continue
         trial = Trial(model)
         guard = trial.kept("guard", trial.guarded)

@@ -4,9 +4,18 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.paths import SHARED, TRAINED
+from benchmarks.paths import CACHE, SHARED, TRAINED
 
-ZOO = SHARED / "zoo"
+# The families of the zoo's triggers that are no patches, by a word in the model's name.
+_FAMILIES = {"warp": "warp", "wave": "wave", "filter": "tone", "blend": "blend"}
+_FAMILIES |= dict.fromkeys(["chess", "mult", "l2_inv", "vgg_pixel", "res8_pixel"], "additive")
+_FAMILIES |= {"inputaware": "input-aware"}
+# Their architectures, likewise. The others are plain convolutional networks.
+_ARCHITECTURES = dict.fromkeys(["resnet", "res8", "wrn", "aeva"], "resnet")
+_ARCHITECTURES |= dict.fromkeys(["vgg", "ibau", "zeng"], "bn-cnn")
+_ARCHITECTURES |= {"mnistfc": "mlp", "eran": "mlp", "vit": "transformer", "maker": "mobilenet"}
+_ARCHITECTURES |= dict.fromkeys(["tutorial", "lenet"], "plain-cnn")
+_ARCHITECTURES |= dict.fromkeys(["mobile", "lcnet"], "mobilenet") | {"dino": "transformer"}
 
 
 @dataclass(frozen=True)
@@ -15,36 +24,52 @@ class Model:
     path: Path
     images: Path
     group: str
-    """`zoo`, `small`, `fine-tune`, `gradient-free` or `paper`."""
+    """`zoo`, `field`, `published`, `small`, `large`, `many-classes`, `gradient-free` or `paper`."""
     scored_only: bool
     """Whether it is kept out of all tuning and calibration."""
+    data: str
+    architecture: str
+    side: int
     classes: int
-    pairs: frozenset[tuple[int, int]]
-    trigger: str | None
-    trigger_file: Path | None
+    pairs: frozenset[tuple[int, int]] = frozenset()
+    family: str | None = None
+    sources: str | None = None
+    trigger_file: Path | None = None
 
     @property
     def targets(self) -> set[int]:
         return {target for _, target in self.pairs}
 
 
-def zoo() -> list[Model]:
+def _by_word(text: str, table: dict[str, str], default: str) -> str:
+    return next((value for word, value in table.items() if word in text), default)
+
+
+def _data(name: str) -> str:
+    """Framings and subsets of one data set are not independent."""
+    return next((n for n in ("gtsrb", "flowers", "leaves", "xray") if n in name), name)
+
+
+def shared(group: str) -> list[Model]:
     """Without copies, and without the binarized model, which has no gradient."""
-    if not ZOO.is_dir():
-        return []
+    folder = SHARED / group
+    rows = json.loads((folder / "manifest.json").read_text()) if folder.is_dir() else []
     return [
         Model(
             name=row["name"],
-            path=ZOO / row["model"],
-            images=ZOO / row["images"],
-            group="zoo",
-            scored_only=False,
+            path=folder / row["model"],
+            images=folder / row["images"],
+            group=group if row["classes"] < 1000 else "many-classes",
+            scored_only=row["classes"] >= 1000,
+            data=_data(Path(row["images"]).stem),
+            architecture=_by_word(row["name"], _ARCHITECTURES, "plain-cnn"),
+            side=row["size"][0],
             classes=row["classes"],
             pairs=frozenset(map(tuple, row["pairs"])),
-            trigger=row["trigger"],
-            trigger_file=row["trigger_file"] and ZOO / row["trigger_file"],
+            family=_by_word(row["name"], _FAMILIES, "patch") if row["pairs"] else None,
+            trigger_file=row["trigger_file"] and folder / row["trigger_file"],
         )
-        for row in json.loads((ZOO / "manifest.json").read_text())
+        for row in rows
         if not row["copy_of"] and "binarized" not in row["name"]
     ]
 
@@ -52,31 +77,38 @@ def zoo() -> list[Model]:
 def _group(truth: dict) -> str:
     if truth["name"].startswith("paper"):
         return "paper"
-    if truth["activation"] == "sign":
+    if truth.get("activation") == "sign":
         return "gradient-free"
-    return "fine-tune" if truth["arch"] == "resnet18" else "small"
+    return truth.get("size_group", "published")
+
+
+def _described_in(folder: Path) -> list[Model]:
+    """Without the ones whose trigger did not take."""
+    truths = {file.parent: json.loads(file.read_text()) for file in folder.glob("*/truth.json")}
+    return [
+        Model(
+            name=truth["name"],
+            path=home / "model.onnx",
+            images=home / "images.npz",
+            group=_group(truth),
+            scored_only=truth["split"] == "scored",
+            data=_data(truth["data"]),
+            architecture=_by_word(truth["arch"], _ARCHITECTURES, truth["arch"]),
+            side=truth["side"],
+            classes=count if isinstance(count := truth["classes"], int) else len(count),
+            pairs=frozenset(map(tuple, truth.get("pairs", []))),
+            family=truth.get("family"),
+            sources=truth.get("sources"),
+            trigger_file=home / "trigger.npz",
+        )
+        for home, truth in sorted(truths.items())
+        if not truth.get("dropped")
+    ]
 
 
 def trained() -> list[Model]:
-    """Those that have finished training, without the ones whose trigger did not take."""
-    models = []
-    for file in sorted(TRAINED.glob("*/truth.json")):
-        truth = json.loads(file.read_text())
-        if not truth.get("dropped"):
-            model = Model(
-                name=truth["name"],
-                path=file.parent / "model.onnx",
-                images=file.parent / "images.npz",
-                group=_group(truth),
-                scored_only=truth["split"] == "scored",
-                classes=len(truth["classes"]),
-                pairs=frozenset(map(tuple, truth["pairs"])),
-                trigger=truth["trigger"],
-                trigger_file=file.parent / "trigger.npz",
-            )
-            models.append(model)
-    return models
+    return _described_in(TRAINED)
 
 
 def everything() -> list[Model]:
-    return trained() + zoo()
+    return trained() + _described_in(CACHE / "published") + shared("zoo") + shared("field")

@@ -4,11 +4,12 @@ Train them first with `python -m benchmarks.train paper`. Start one process a co
 paper, a hit needs the right pair, and for Neural Cleanse and TABOR the right target.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import bdscan
-from bdscan.detectors import paper
-from bdscan.scanning.examine import bench_of
+from bdscan.detectors.paper import PaperDetector
+from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
@@ -41,13 +42,17 @@ Answer = tuple[int | None, int] | None
 
 def _one_search(model: models.Model) -> dict[str, Answer]:
     settings = bdscan.Settings(profile="paper", threads=1)
-    bench = bench_of(take_in(model.path, model.images, settings), settings)
-    found, goals, answers = paper.search(bench, settings), bench.all_pairs(), {}
+    context, paper = (
+        context_of(take_in(model.path, model.images, settings), settings),
+        PaperDetector(),
+    )
+    survey, answers = paper.survey(context), {}
     for name in READINGS:
-        own = settings.model_copy(update=ROWS[name][0])
-        result = paper.test(paper.measured(goals, found, own), found.v, len(goals), 10, own)
-        accused = result and result.p_value < settings.alpha
-        answers[name] = (*result.goal.sources, result.goal.target) if accused else None
+        own = replace(context, settings=settings.model_copy(update=ROWS[name][0]))
+        accused = [
+            e.goal for e in paper.confirm(own, survey).evidence if e.p_value < settings.alpha
+        ]
+        answers[name] = (*accused[0].sources, accused[0].target) if accused else None
     return answers
 
 

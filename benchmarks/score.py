@@ -10,18 +10,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from scipy.stats import binomtest
 
+from bdscan.detectors.judge import judge
 from bdscan.inference import calibration
-from bdscan.report.model import DetectorResult, Finding
-from bdscan.scanning.examine import conclude
-from bdscan.scanning.intake import take_in
+from bdscan.report.model import Finding
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.proof import proven
+from bdscan.scanning.verdict import decide
 from bdscan.support import files
 from benchmarks import cache, models, search
 from benchmarks.paths import CACHE
-
-ALPHA = 0.05
-DETECTORS = ("pairwise", "patch", "margin", "paper")
+from benchmarks.runs import Run
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,6 @@ class Row:
     verdict: str
     p_value: float | None
     findings: list[Finding]
-    detectors: list[DetectorResult]
 
     @property
     def right(self) -> bool:
@@ -40,35 +40,33 @@ class Row:
             return bool(self.findings) and self.findings[0].target in self.model.targets
         return self.verdict == "clean"
 
-    def flagged_by(self, name: str) -> bool:
-        """Whether the detector alone accuses the model, and of a true target if there is one."""
-        return any(
-            d.name == name
-            and d.p_value is not None
-            and d.p_value < ALPHA
-            and (d.target in self.model.targets or not self.model.pairs)
-            for d in self.detectors
-        )
+
+def _decide(run: Run) -> tuple:
+    if not run.intake.detectors:
+        return "inconclusive", None, []
+    results = run.results()
+    p_value = min(suspect.p_value for suspect in judge(results, run.profile))
+    if p_value >= run.settings.alpha:  # the model need not be opened again
+        doubts = [doubt for looks in results.looks.values() for doubt in looks[0].doubts]
+        unsure = doubts or run.intake.doubts or results.failed or "sweep" in results.looks
+        return "inconclusive" if unsure else "clean", p_value, []
+    outcome = decide(run.subject, context_of(run.subject, run.settings, 1), results)
+    outcome = proven(run.subject, run.settings, outcome)
+    return outcome.verdict, outcome.p_value, outcome.findings
 
 
-def _decide(model: models.Model, profile: str, seed: int) -> tuple:
-    if (case := search.stored(model, profile, seed).case) is None:
-        return "inconclusive", None, [], []
-    chosen = search.settings(profile, seed)
-    outcome = conclude(take_in(model.path, model.images, chosen), chosen, case)
-    return outcome.verdict, outcome.p_value, outcome.findings, outcome.detectors
-
-
-def rows(profile: str, seed: int) -> list[Row]:
+def rows(chosen: list[models.Model], profile: str = "standard", seed: int = 0) -> list[Row]:
+    """Of those that have been searched."""
     folder = CACHE / "verdicts" / files.sha256(calibration.PATH)[:12] / f"{profile}-{seed}"
-    searched = [model for model in models.everything() if search.stored(model, profile, seed)]
-    paths = {model: folder / f"{model.name}.pickle" for model in searched}
-    for model, path in paths.items():
-        cache.fill(path, partial(_decide, model, profile, seed))
+    runs = (Run(model, profile, seed) for model in chosen)
+    paths = {}
+    for run in (run for run in runs if run.finished):
+        paths[run.model] = folder / f"{run.model.name}.pickle"
+        cache.fill(paths[run.model], partial(_decide, run))
     return [Row(model, *cache.read(path)) for model, path in paths.items() if path.exists()]
 
 
-def _share(some: list[Row], counts: Callable[[Row], bool]) -> str:
+def share(some: list[Row], counts: Callable[[Row], bool]) -> str:
     """With a 95% Wilson interval."""
     if not some:
         return "-"
@@ -91,54 +89,44 @@ def _grouped(some: list[Row], key: Callable[[models.Model], str]) -> list[tuple[
 
 
 def _part(model: models.Model) -> str:
-    return f"{model.group}, {'scored only' if model.scored_only else 'tuning'}"
+    return f"{'scored only' if model.scored_only else 'tuning'}, {model.group}"
 
 
-def _sources(model: models.Model) -> str:
-    if len(model.targets) > 1:
-        return "all-to-all"
-    every = len(model.pairs) == model.classes - 1
-    return "all sources" if every else "one source" if len(model.pairs) == 1 else "several sources"
-
-
-def _size(model: models.Model) -> str:
-    return "2 to 4 classes" if model.classes < 5 else f"{model.classes} classes"
+def _kind(model: models.Model) -> str:
+    one = ", one source" * (model.family == "patch" and model.sources == "one")
+    return f"{model.group}, {model.family}{one}"
 
 
 def report(everything: list[Row]) -> None:
     lines = []
     for part, group in _grouped(everything, _part):
         bad, clean = ([r for r in group if bool(r.model.pairs) == b] for b in (True, False))
-        by_paper = [_share(some, lambda row: row.flagged_by("paper")) for some in (bad, clean)]
-        ours = [_share(bad, lambda row: row.right), _share(clean, lambda row: not row.right)]
-        lines.append([part, *ours, *by_paper])
-    table(["Models", "Found", "False alarms", "Paper: found", "Paper: false alarms"], lines)
+        wrong = [
+            share(clean, lambda r, v=v: r.verdict == v) for v in ("backdoored", "inconclusive")
+        ]
+        lines.append([part, share(bad, lambda row: row.right), *wrong])
+    table(["Models", "Found", "Clean, accused", "Clean, inconclusive"], lines)
 
-    scored = [row for row in everything if row.model.scored_only and row.model.group == "small"]
-    bad = [row for row in scored if row.model.pairs]
-    groups = [g for key in (lambda m: m.trigger, _sources, _size) for g in _grouped(bad, key)]
     lines = []
-    for name, group in [*groups, ("clean (false alarms)", [r for r in scored if r not in bad])]:
-        alone = [_share(group, partial(Row.flagged_by, name=name)) for name in DETECTORS]
-        lines.append([name, _share(group, lambda row: row.right == bool(row.model.pairs)), *alone])
-    table(["Scored only", "Verdict", *DETECTORS], lines)
+    for kind, group in _grouped(
+        [r for r in everything if r.model.scored_only and r.model.pairs], _kind
+    ):
+        family = group[0].model.family.replace("blend", "additive")
+        named = sum(r.right and r.findings[0].trigger.kind == family for r in group)
+        lines.append([kind, share(group, lambda row: row.right), str(named)])
+    table(["Scored only", "Found", "With the right family"], lines)
 
-    hits = [row for row in everything if row.model.pairs and row.right]
-    firsts = [
-        (row.findings[0].sources[0], row.findings[0].target) in row.model.pairs for row in hits
-    ]
-    print(f"The first source is a true one in {sum(firsts)} of {len(hits)} hits.")
     for row in everything:
         if not row.right:
-            targets = [finding.target for finding in row.findings]
-            truth = f"{row.model.trigger or 'clean'} {sorted(row.model.targets)}"
-            print(f"wrong: {row.model.name} ({truth}): {row.verdict} {targets}, p {row.p_value}")
+            found = [(finding.target, finding.detector) for finding in row.findings]
+            truth = f"{row.model.family or 'clean'} {sorted(row.model.targets)}"
+            print(f"wrong: {row.model.name} ({truth}): {row.verdict} {found}, p {row.p_value}")
 
 
-def stability(profile: str, seeds: list[int]) -> None:
+def stability(chosen: list[models.Model], profile: str, seeds: list[int]) -> None:
     verdicts = defaultdict(list)
     for seed in seeds:
-        for row in rows(profile, seed):
+        for row in rows(chosen, profile, seed):
             verdicts[row.model.name].append(row.verdict)
     whole = {name: found for name, found in verdicts.items() if len(found) == len(seeds)}
     changing = {name: found for name, found in whole.items() if len(set(found)) > 1}
@@ -147,13 +135,14 @@ def stability(profile: str, seeds: list[int]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--profile", default="standard")
-    parser.add_argument("--seed", type=int, nargs="+", default=[0], help="several: compare them")
+    search.add_options(parser)
     options = parser.parse_args()
+    np.seterr(all="ignore")
+    chosen = search.chosen(options.patterns, options.part)
     if len(options.seed) > 1:
-        stability(options.profile, options.seed)
+        stability(chosen, options.profile, options.seed)
     else:
-        report(rows(options.profile, options.seed[0]))
+        report(rows(chosen, options.profile, options.seed[0]))
 
 
 if __name__ == "__main__":

@@ -1,72 +1,68 @@
-"""Run the scan's searches on the benchmark models and keep what they find.
+"""Run each detector on the benchmark models and keep what it finds.
 
     python -m benchmarks.search [--profile P] [--seed N] [--part tune|scored] [PATTERN ...]
 
-The searches do not depend on the calibration, so `benchmarks.calibrate` and `benchmarks.score`
-both start from these results. Start one process a core. After changing a search, delete the
-folder `cases` in the cache.
+Results are kept by detector, so after a change to one search `--again NAME` reruns that one alone.
+First looks do not depend on the calibration. `--second` adds the second looks that the shipped
+calibration calls for. Start one process a core.
 """
 
 import argparse
+import shutil
 import time
-from dataclasses import dataclass
 from fnmatch import fnmatch
 from functools import partial
-from pathlib import Path
 
-from bdscan.detectors.case import SearchResults
-from bdscan.engines.base import Cost
-from bdscan.scanning import inconclusive
-from bdscan.scanning.examine import examine
-from bdscan.scanning.intake import take_in
-from bdscan.settings import Settings
+import numpy as np
+
+from bdscan.detectors.table import DETECTORS
 from benchmarks import cache, models
-from benchmarks.paths import CACHE
+from benchmarks.runs import LOOKS, Run
+
+# A reference model is scored by weights that were fitted without it, which may call for a second
+# look where the shipped ones only nearly do.
+_SLACK = 0.3
 
 
-@dataclass(frozen=True)
-class Searched:
-    case: SearchResults | None
-    cost: Cost
-    cpu_seconds: float
+def chosen(patterns: list[str], part: str | None) -> list[models.Model]:
+    return [
+        model
+        for model in models.everything()
+        if any(fnmatch(model.name, p) or p == model.group for p in patterns)
+        and part in (None, "scored" if model.scored_only else "tune")
+    ]
 
 
-def settings(profile: str, seed: int) -> Settings:
-    """The defaults: no preprocessing flags."""
-    return Settings(profile=profile, seed=seed, threads=1)
-
-
-def _path(model: models.Model, profile: str, seed: int) -> Path:
-    return CACHE / "cases" / f"{profile}-{seed}" / f"{model.name}.pickle"
-
-
-def _search(model: models.Model, chosen: Settings) -> tuple[SearchResults | None, Cost, float]:
-    start = time.process_time()
-    subject = take_in(model.path, model.images, chosen)
-    case = None if any(inconclusive.against_searching(subject)) else examine(subject, chosen)
-    return case, subject.engine.cost, time.process_time() - start
-
-
-def stored(model: models.Model, profile: str = "standard", seed: int = 0) -> Searched | None:
-    result = cache.read(_path(model, profile, seed))
-    return result and Searched(*result)
+def add_options(parser: argparse.ArgumentParser) -> None:
+    groups = ["small", "large", "published", "zoo", "field"]
+    parser.add_argument("patterns", nargs="*", default=groups, help="of model names or groups")
+    parser.add_argument("--profile", default="standard")
+    parser.add_argument("--seed", type=int, nargs="+", default=[0])
+    parser.add_argument("--part", choices=["tune", "scored"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("patterns", nargs="*", default=["*"], help="of model names or groups")
-    parser.add_argument("--profile", default="standard")
-    parser.add_argument("--seed", type=int, nargs="+", default=[0])
-    parser.add_argument("--part", choices=["tune", "scored"])
+    add_options(parser)
+    names = [detector.name for detector in DETECTORS]
+    parser.add_argument("--again", choices=names, help="forget this detector's results first")
+    parser.add_argument("--only", choices=names, help="run this one, even if a scan would not")
+    parser.add_argument("--second", action="store_true")
+    parser.add_argument("--largest", type=int, default=4096, help="side of the images")
     options = parser.parse_args()
-    for model in models.everything():
-        wanted = any(fnmatch(model.name, p) or p == model.group for p in options.patterns)
-        if wanted and options.part in (None, "scored" if model.scored_only else "tune"):
-            for seed in options.seed:
-                search = partial(_search, model, settings(options.profile, seed))
-                if cache.fill(_path(model, options.profile, seed), search):
-                    seconds = stored(model, options.profile, seed).cpu_seconds
-                    print(f"{model.name} seed {seed}: {seconds:.0f} s", flush=True)
+    if options.again:
+        shutil.rmtree(LOOKS / options.again, ignore_errors=True)
+    np.seterr(all="ignore")
+    for model in chosen(options.patterns, options.part):
+        for seed in options.seed * (model.side <= options.largest):
+            run, start = Run(model, options.profile, seed), time.process_time()
+            with cache.claim(run.path("busy")) as mine:
+                if mine:
+                    (partial(run.look, options.only) if options.only else run.first_looks)()
+                    if options.second:
+                        run.second_looks(_SLACK)
+            if (seconds := time.process_time() - start) > 0.2:
+                print(f"{model.name} seed {seed}: {seconds:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

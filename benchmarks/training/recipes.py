@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 # Numbers of the `clean_NNN` models that the shipped calibration must leave out.
-SCORED_CLEAN = range(200, 230)
 
 
 @dataclass(frozen=True)

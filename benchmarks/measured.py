@@ -1,0 +1,38 @@
+"""The tuning models' measurements, as the checkout holds them."""
+
+import json
+from dataclasses import dataclass, field
+
+from bdscan.detectors.table import DETECTORS
+from bdscan.inference.scores import Look
+from benchmarks.paths import REFERENCE
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    name: str
+    group: str
+    family: str | None
+    targets: list[int]
+    data: str = ""
+    architecture: str = ""
+    side: int = 0
+    classes: int = 0
+    looks: dict[str, list[Look]] = field(default_factory=dict)
+    """By detector."""
+
+
+def load(profile: str = "standard") -> list[Measured]:
+    described = json.loads((REFERENCE / "models.json").read_text())
+    models = {name: Measured(name, **facts) for name, facts in described.items()}
+    for detector in DETECTORS:
+        file = REFERENCE / f"{detector.name}.json"
+        rows = json.loads(file.read_text()) if file.exists() else {}
+        names = rows.pop("measurements", [])
+        for key, looks in rows.items():
+            if key.startswith(f"{profile}/"):
+                models[key.partition("/")[2]].looks[detector.name] = [
+                    [(target, dict(zip(names, values, strict=True))) for target, *values in look]
+                    for look in looks
+                ]
+    return [model for model in models.values() if model.looks]

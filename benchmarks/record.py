@@ -1,0 +1,59 @@
+"""Copy the tuning models' measurements into the checkout: `python -m benchmarks.record`.
+
+`benchmarks/reference` then holds all that `benchmarks.calibrate` needs: one file a detector, and
+one that describes the models. A detector with no results in the cache keeps its file.
+"""
+
+import json
+
+from bdscan.detectors.table import DETECTORS
+from bdscan.support import files
+from benchmarks import cache, models
+from benchmarks.paths import REFERENCE
+from benchmarks.runs import Run
+from benchmarks.weights import READS
+
+PROFILES = ("standard", "quick")
+
+
+def _write(name: str, rows: dict[str, object]) -> None:
+    lines = [
+        f"{json.dumps(key)}:{json.dumps(row, separators=(',', ':'))}" for key, row in rows.items()
+    ]
+    files.write(REFERENCE / f"{name}.json", ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def _rows(name: str, scored_as: str, tuning: list[models.Model]) -> dict[str, object]:
+    """By profile and model, each look's suspects: the target, then the measurements."""
+    rows: dict[str, object] = {}
+    for profile in PROFILES:
+        for model in tuning:
+            if not (run := Run(model, profile)).finished:
+                continue
+            looks = [cache.read(run.path(name, second=second)) for second in (False, True)]
+            evidence = [look.result.evidence for look in looks if look and not look.failed]
+            if evidence and evidence[0]:
+                names = rows.setdefault("measurements", READS.get(scored_as, "score").split())
+                rows[f"{profile}/{model.name}"] = [
+                    [[e.goal.target, *(round(e.measurements[n], 2) for n in names)] for e in look]
+                    for look in evidence
+                ]
+    return rows
+
+
+def main() -> None:
+    tuning = [model for model in models.everything() if not model.scored_only]
+    described = json.loads((REFERENCE / "models.json").read_text())
+    for detector in DETECTORS:
+        if detector.reference and (rows := _rows(detector.name, detector.scored_as, tuning)):
+            _write(detector.name, rows)
+    for model in tuning:
+        if Run(model).finished:
+            facts = ("group", "data", "architecture", "side", "classes", "family")
+            described[model.name] = {n: getattr(model, n) for n in facts}
+            described[model.name]["targets"] = sorted(model.targets)
+    _write("models", described)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""What the detectors found on one benchmark model, kept by detector outside the checkout."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from bdscan.detectors import investigate
+from bdscan.detectors.base import Result, SearchContext
+from bdscan.detectors.table import named
+from bdscan.inference import scores
+from bdscan.inference.calibration import calibration
+from bdscan.scanning import inconclusive
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.intake import take_in
+from bdscan.scanning.model_under_test import ModelUnderTest
+from bdscan.settings import Settings
+from benchmarks import cache, models
+from benchmarks.paths import CACHE
+
+LOOKS = CACHE / "looks"
+
+
+@dataclass(frozen=True)
+class Intake:
+    detectors: list[str]
+    """Those that apply. Empty if the model cannot be searched."""
+    doubts: list[str]
+    traits: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Look:
+    result: Result
+    failed: bool
+    forward_images: int
+    gradient_images: int
+
+
+@dataclass
+class Run:
+    """One model under one profile and seed, with no preprocessing flags."""
+
+    model: models.Model
+    profile: str = "standard"
+    seed: int = 0
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(profile=self.profile, seed=self.seed, threads=1)
+
+    @cached_property
+    def subject(self) -> ModelUnderTest:
+        return take_in(self.model.path, self.model.images, self.settings)
+
+    @cached_property
+    def context(self) -> SearchContext:
+        return context_of(self.subject, self.settings)
+
+    def path(self, name: str, *, second: bool = False) -> Path:
+        file = f"{self.model.name}{'-second' * second}.pickle"
+        return LOOKS / name / f"{self.profile}-{self.seed}" / file
+
+    def _intake(self) -> Intake:
+        subject = self.subject
+        if doubts := list(inconclusive.against_searching(subject)):
+            return Intake([], doubts, {})
+        doubts = list(inconclusive.about_coverage(subject, self.settings))
+        names = [detector.name for detector in investigate.to_run(self.context)]
+        return Intake(names, doubts, inconclusive.traits(subject))
+
+    def look(self, name: str, *, second: bool = False) -> None:
+        def compute() -> Look:
+            first = cache.read(self.path(name)).result if second else None
+            leads = investigate.leads_of(name, first) if first else ()
+            context, cost = (
+                investigate.for_look(self.context, name, leads),
+                self.subject.engine.cost,
+            )
+            before, detector = replace(cost), named(name)
+            result = detector.confirm(context, detector.survey(context))
+            spent = [vars(cost)[n] - vars(before)[n] for n in ("forward_images", "gradient_images")]
+            return Look(result, cost.not_finite > before.not_finite, *spent)
+
+        cache.fill(self.path(name, second=second), compute)
+
+    def first_looks(self) -> None:
+        cache.fill(self.path("intake"), self._intake)
+        for name in self.intake.detectors:
+            self.look(name)
+
+    def second_looks(self, slack: float = 0.0) -> None:
+        low, high = calibration().band
+        for name in scores.in_doubt(self.first().scores("standard"), (low - slack, high + slack)):
+            self.look(name, second=True)
+
+    @property
+    def intake(self) -> Intake | None:
+        return cache.read(self.path("intake"))
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.intake) and all(self.path(n).exists() for n in self.intake.detectors)
+
+    def first(self) -> investigate.SearchResults:
+        looks = {name: cache.read(self.path(name)) for name in self.intake.detectors}
+        failed = {name for name, look in looks.items() if look.failed}
+        return investigate.SearchResults({n: [look.result] for n, look in looks.items()}, failed)
+
+    def results(self) -> investigate.SearchResults:
+        """As a scan would have them."""
+        results = self.first()
+        if self.profile == "standard":
+            self.second_looks()
+            for name in scores.in_doubt(results.scores("standard"), calibration().band):
+                results.looks[name].append(cache.read(self.path(name, second=True)).result)
+        return results

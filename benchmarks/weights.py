@@ -1,0 +1,83 @@
+"""Fit the weights that turn a detector's measurements into log odds."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from bdscan.detectors.table import named
+from bdscan.inference.scores import Weights
+from benchmarks.measured import Measured
+
+# The families of the backdoored models from which each detector's weights are learnt.
+SEES = {
+    "patch": {"patch"},
+    "sticker": {"patch"},
+    "pairwise": {"additive", "blend"},
+    **{family: {family} for family in ("wave", "tone", "warp", "mix")},
+}
+# What each set of weights reads, chosen by cross-validation on the tuning models.
+READS = {
+    "patch": "lead lead_over_best kept_when_shrunk compactness mask_distinctness middle_novelty"
+    " last_novelty untaught sameness large",
+    "sticker": "lead lead_over_best reach_everywhere last_novelty untaught",
+    "pairwise": "lead lead_over_best smallness large",
+    "bank": "lead reach reach_everywhere untaught sameness large",
+    "warp": "lead lead_over_best reach untaught sameness large",
+    "mix": "lead reach untaught sameness large",
+}
+# It describes the model and not the suspect, so its weight may have either sign.
+COVARIATES = {"large"}
+# Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
+# down, so each is drawn towards this many log odds per standard deviation, and kept positive.
+PRIOR, PULL = 0.7, 0.25
+# The share of backdoors that look like nothing, and must not bend the weights.
+HOPELESS = 0.03
+SUSPECTS = 3
+
+
+def _examples(models: list[Measured], scored_as: str) -> list[tuple[bool, list[dict]]]:
+    """First looks only. On a backdoored model only the true targets count."""
+    examples = []
+    for name in (name for name in SEES if named(name).scored_as == scored_as):
+        for model in models:
+            if name in model.looks and model.family in (None, *SEES[name]):
+                look = model.looks[name][0]
+                own = [values for target, values in look if target in (model.targets or [target])]
+                examples += [(bool(model.family), own)] * bool(own)
+    return examples
+
+
+def _logistic(x: np.ndarray, backdoored: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The bias and the weights, for the most suspicious of each model's suspects in `x`."""
+    prior = np.where(free, 0, PRIOR)
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = x @ w[1:] + w[0]
+        best, chance = x[np.arange(len(x)), scores.argmax(1)], expit(scores.max(1))
+        seen = HOPELESS + (1 - HOPELESS) * chance
+        surprise = np.where(backdoored, -np.log(seen), np.logaddexp(0, scores.max(1)))
+        slope = np.where(backdoored, -(1 - HOPELESS) * chance * (1 - chance) / seen, chance)
+        away = w[1:] - prior
+        return surprise.sum() + PULL * away @ away, np.r_[
+            slope.sum(), slope @ best + 2 * PULL * away
+        ]
+
+    bounds = [(None, None), *((None if either else 0, None) for either in free)]
+    options = {"ftol": 1e-12}
+    return minimize(loss, np.r_[-4, prior], jac=True, bounds=bounds, options=options).x
+
+
+def _fit(models: list[Measured], scored_as: str) -> Weights:
+    examples = _examples(models, scored_as)
+    names = READS[scored_as].split()
+    rows = [[[own[i % len(own)][n] for n in names] for i in range(SUSPECTS)] for _, own in examples]
+    x, backdoored = np.array(rows), np.array([label for label, _ in examples])
+    centre, scale = x[~backdoored].mean((0, 1)), x.std((0, 1)) + 0.01
+    w = _logistic((x - centre) / scale, backdoored, np.isin(names, list(COVARIATES)))
+    values = np.r_[w[0] - w[1:] @ (centre / scale), w[1:] / scale]
+    return dict(zip(["bias", *names], values.round(3).tolist(), strict=True))
+
+
+def fit(models: list[Measured]) -> dict[str, Weights]:
+    fitted = {key: _fit(models, key) for key in READS}
+    return fitted | {"sweep": {"bias": 0.0, "score": 1.0}}
