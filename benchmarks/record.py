@@ -1,7 +1,8 @@
 """Copy the tuning models' measurements into the checkout: `python -m benchmarks.record`.
 
 `benchmarks/reference` then holds all that `benchmarks.calibrate` needs: one file a detector, and
-one that describes the models. A detector with no results in the cache keeps its file.
+one that describes the models. A model with no results in the cache keeps its rows, and is counted:
+after a change to a search, that detector's count must be 0.
 """
 
 import json
@@ -41,12 +42,21 @@ def _rows(name: str, scored_as: str, tuning: list[models.Model]) -> dict[str, ob
     return rows
 
 
+def _merged(name: str, rows: dict[str, object]) -> dict[str, object]:
+    file = REFERENCE / f"{name}.json"
+    stored = json.loads(file.read_text()) if file.exists() else {}
+    if stored.get("measurements") != rows["measurements"]:
+        stored = {}
+    print(f"{name}: {len(rows) - 1} rows from the cache, {len(stored.keys() - rows)} kept")
+    return stored | rows
+
+
 def main() -> None:
     tuning = [model for model in models.everything() if not model.scored_only]
     described = json.loads((REFERENCE / "models.json").read_text())
     for detector in DETECTORS:
         if detector.reference and (rows := _rows(detector.name, detector.scored_as, tuning)):
-            _write(detector.name, rows)
+            _write(detector.name, _merged(detector.name, rows))
     for model in tuning:
         if Run(model).finished:
             facts = ("group", "data", "architecture", "side", "classes", "family")
