@@ -44,14 +44,6 @@ def build(arch: str, classes: int, side: int) -> nn.Sequential:
     return nn.Sequential(Normalise(MEAN, STD), body, nn.Linear(features, classes))
 
 
-def imagenet_classifier(arch: str) -> nn.Sequential:
-    """A ResNet with the head that it was published with."""
-    import timm
-
-    body = timm.create_model(f"{arch}.a1_in1k", pretrained=True)
-    return nn.Sequential(Normalise(MEAN, STD), body).eval()
-
-
 def freeze_early_stages(model: nn.Sequential) -> None:
     """Fix a ResNet's weights and batch statistics up to the end of its second stage."""
     for stage in ("conv1", "bn1", "layer1", "layer2"):

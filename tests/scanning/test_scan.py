@@ -134,7 +134,7 @@ def test_searches_that_stall_start_again_from_the_target(tmp_path, monkeypatch):
         match = emit(
             "MatMul", emit("Sub", emit("Flatten", image), 0.5), weights / (weights**2).sum(0)
         )
-        return emit("Add", emit("Relu", emit("Sub", match, 0.5)), np.float32([0.47, 0, 0, 0, 0]))
+        return emit("Add", emit("Relu", emit("Sub", match, 0.4)), np.float32([0.55, 0, 0, 0, 0]))
 
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
 
