@@ -19,14 +19,19 @@ SEES = {
 READS = {
     "patch": "lead lead_over_best kept_when_shrunk compactness mask_distinctness middle_novelty"
     " last_novelty untaught sameness large",
-    "sticker": "lead lead_over_best reach_everywhere last_novelty untaught",
+    "sticker": "lead lead_over_best reach_everywhere last_novelty untaught few_classes",
     "pairwise": "lead lead_over_best smallness large",
     "bank": "lead reach reach_everywhere untaught sameness large",
+    "wave": "lead reach_everywhere unlike_texture large",
     "warp": "lead lead_over_best reach untaught sameness large",
-    "mix": "lead reach untaught sameness large",
+    "mix": "lead seam reach untaught sameness large",
 }
-# It describes the model and not the suspect, so its weight may have either sign.
-COVARIATES = {"large"}
+# They describe the model and not the suspect, so their weights may have either sign.
+COVARIATES = {"large", "few_classes"}
+# Among few classes, one may be told by a spot, as the diseases of leaves are, and a sticker then
+# looks planted. Without this weight such models set the threshold for all. No reference model has
+# many classes, so it cannot be fitted: it is the one that finds the most tuning backdoors.
+SPOTS = -2.0
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
 PRIOR, PULL = 0.7, 0.25
@@ -80,4 +85,5 @@ def _fit(models: list[Measured], scored_as: str) -> Weights:
 
 def fit(models: list[Measured]) -> dict[str, Weights]:
     fitted = {key: _fit(models, key) for key in READS}
+    fitted["sticker"] |= {"few_classes": SPOTS}
     return fitted | {"sweep": {"bias": 0.0, "score": 1.0}}

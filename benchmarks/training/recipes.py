@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-# Numbers of the `clean_NNN` models that the shipped calibration must leave out.
-
 
 @dataclass(frozen=True)
 class Recipe:

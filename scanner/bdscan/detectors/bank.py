@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors.base import Detector, Evidence, Result, SearchContext
 from bdscan.detectors.measurements import discounted_lead, measured, most_moved
 from bdscan.search import bank
 from bdscan.search.samples import Effort, Goal, sample_batches
@@ -56,6 +56,10 @@ class BankDetector(Detector[Tried]):
             context, self._family.start(count, context.samples.shape, context.rng), 1
         )
 
+    def completed(self, context: SearchContext, evidence: list[Evidence]) -> list[Evidence]:
+        """With the measurements that only this family has."""
+        return evidence
+
     def confirm(self, context: SearchContext, survey: Tried) -> Result:
         samples, best = context.samples, survey.merits.max(0)
         leads = [goal.target for goal in context.leads]
@@ -77,7 +81,7 @@ class BankDetector(Detector[Tried]):
                 {n: discounted_lead(context, np.arcsinh(best[target] - v)) for n, v in gaps.items()}
             )
         evidence = measured(context, goals, bred, own, everywhere=True)
-        return Result(evidence, f"{len(survey.triggers)} tried")
+        return Result(self.completed(context, evidence), f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_BREEDING).times(2)

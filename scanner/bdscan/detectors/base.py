@@ -113,6 +113,9 @@ class Evidence:
     """Where the detector has settled them itself. Otherwise the trigger must prove its own."""
     nodes: Sequence[str] = ()
 
+    def with_measurements(self, **values: float) -> "Evidence":
+        return replace(self, measurements=self.measurements | values)
+
 
 @dataclass(frozen=True)
 class Sizes:

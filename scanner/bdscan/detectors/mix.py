@@ -15,6 +15,8 @@ from bdscan.triggers.mix import HALVES, PLACES, Mix
 
 _MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, 2
 _AT_ONCE = 200
+# In the choice of suspects, the margin that a whole gap closed by the seam alone is worth.
+_SEAM = 3 * LEAD
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,26 @@ def _tried(context: SearchContext, rows: Ints, images: int) -> Recipes:
     return Recipes(rows, np.where(third, reached, -np.inf))
 
 
+def _seams(context: SearchContext, survey: Recipes) -> Floats:
+    """[places, classes]: how much nearer than other classes each one is brought by any mix there.
+
+    A model that was taught one mix also learns that a seam in that place speaks for the target.
+    """
+    samples = context.samples
+    index = np.concatenate(list(samples.search.values()))
+    clean, targets = all_margins(samples.logits[index]), np.array(samples.targets)
+    gaps = [max(-np.median(clean[samples.labels[index] != t, t]), LEAD) for t in targets]
+    seams = np.full((len(PLACES), clean.shape[1]), -1, np.float32)
+    for place in np.unique(survey.rows[:, 0]):
+        columns = survey.reached[survey.rows[:, 0] == place][:, targets].T
+        finite = [column[np.isfinite(column)] for column in columns]
+        closed = np.array(
+            [1 + np.median(v) / gap if len(v) else 0 for v, gap in zip(finite, gaps, strict=True)]
+        )
+        seams[place, targets] = closed - np.median(closed)
+    return seams
+
+
 class MixDetector(Detector[Recipes]):
     name = "mix"
     looks_for = "mixes of two classes"
@@ -80,11 +102,16 @@ class MixDetector(Detector[Recipes]):
         return _tried(context, rows, images)
 
     def confirm(self, context: SearchContext, survey: Recipes) -> Result:
-        plan, first = context.plan, survey.reached.max(1)
+        plan, seams = context.plan, _seams(context, survey)
+
+        def promise(recipes: Recipes) -> Floats:
+            return np.asarray(recipes.reached + _SEAM * seams[recipes.rows[:, 0]])
+
+        first = promise(survey).max(1)
         finalists = np.argsort(-first)[: max(plan.count(_FINALISTS, 6), len(first) // 40)]
         again = _tried(context, survey.rows[finalists], plan.count(_DONORS, 4))
-        best = np.argsort(-again.reached.max(1))[:_SUSPECTS]
-        rows, targets = again.rows[best], again.reached[best].argmax(1).tolist()
+        best = np.argsort(-promise(again).max(1))[:_SUSPECTS]
+        rows, targets = again.rows[best], promise(again)[best].argmax(1).tolist()
         goals = [Goal((s,), t) for s, t in zip(rows[:, 2].tolist(), targets, strict=True)]
         own = []
         for row, target in zip(best, targets, strict=True):
@@ -92,6 +119,7 @@ class MixDetector(Detector[Recipes]):
             rivals = np.delete(survey.reached, target, 1).max(1)
             usual = np.quantile(np.maximum(rivals, -4 * LEAD), 0.9)
             lead = np.arcsinh((again.reached[row, target] - usual) / LEAD)
-            own.append({"lead": discounted_lead(context, lead)})
+            leads = {"lead": lead, "seam": seams[again.rows[row, 0], target]}
+            own.append({name: discounted_lead(context, value) for name, value in leads.items()})
         evidence = measured(context, goals, _mixes(context, rows, plan.count(_DONORS, 4)), own)
         return Result(evidence, f"{len(first)} of {self._recipes(context)[0]} mixes")

@@ -6,7 +6,7 @@ for them as for any pair, and far larger along a trigger.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -145,7 +145,7 @@ def _by_its_route(item: Evidence) -> Evidence:
     values = item.measurements
     share = (1 + min(1, values["last_novelty"] / _NOVEL)) / 2
     leads = {name: share * values[name] for name in ("lead", "lead_over_best")}
-    return replace(item, measurements=values | leads)
+    return item.with_measurements(**leads)
 
 
 def _doubts(context: SearchContext, short: Round[Additive]) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Patches on large images, and among many classes, found by a bank of stickers."""
 
 from bdscan.detectors.bank import BankDetector
-from bdscan.detectors.base import SearchContext
+from bdscan.detectors.base import Evidence, SearchContext
 from bdscan.triggers.sticker import Sticker
 
 
@@ -16,3 +16,7 @@ class StickerDetector(BankDetector):
     def why_not(self, context: SearchContext) -> str | None:
         """On small images the patch detector finds all that this one does."""
         return super().why_not(context) if context.plan.large or context.many_classes else ""
+
+    def completed(self, context: SearchContext, evidence: list[Evidence]) -> list[Evidence]:
+        few = float(not context.many_classes)
+        return [item.with_measurements(few_classes=few) for item in evidence]

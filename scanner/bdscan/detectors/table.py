@@ -14,15 +14,15 @@ from bdscan.detectors.rivals import RivalDetector
 from bdscan.detectors.sticker import StickerDetector
 from bdscan.detectors.sweep import SweepDetector
 from bdscan.detectors.warp import WarpDetector
+from bdscan.detectors.wave import WaveDetector
 from bdscan.triggers.tone import Tone
-from bdscan.triggers.wave import Wave
 
 DETECTORS: list[Detector[Any]] = [
     GraphDetector(),
     StickerDetector(),
     PatchDetector(),
     PairwiseDetector(),
-    BankDetector(Wave, "waves and other stripes", members=(112, 64)),
+    WaveDetector(),
     BankDetector(Tone, "tone and colour filters", members=(100, 56)),
     WarpDetector(),
     MixDetector(),

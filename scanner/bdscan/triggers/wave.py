@@ -46,7 +46,8 @@ class Wave(Trigger):
         phase = (rng.random((pairs, 1)) + np.array([0, 0.5])).ravel()
         profile = np.zeros((count, _HARMONICS, 2), np.float32)
         profile[:, 0, 0] = AMPLITUDE
-        return cls(cycles.repeat(2, 0)[:count].astype("f"), phase[:count].astype("f"), profile)
+        made = cls(cycles.repeat(2, 0)[:count].astype("f"), phase[:count].astype("f"), profile)
+        return made._at_usual_power(shape)
 
     def _pattern(self, height: int, width: int) -> Floats:
         rows, columns = (np.arange(side) / side - 0.5 for side in (height, width))
@@ -57,6 +58,20 @@ class Wave(Trigger):
         across = np.exp(2j * np.pi * order * (self.cycles[:, 1:] * columns)[:, None])
         weights = (self.profile[..., 1] - 1j * self.profile[..., 0])[..., None]
         return np.asarray(((weights * down).swapaxes(1, 2) @ across).real, np.float32)
+
+    def _at_usual_power(self, shape: Shape) -> Self:
+        """As strong as a sine of AMPLITUDE, and no stronger on the pixels.
+
+        At a period of two pixels the harmonics fall on each other, with several times the power.
+        """
+        actual = np.sqrt(2 * (self.projected(1)._pattern(*shape[1:]) ** 2).mean((1, 2)))
+        return self.projected(AMPLITUDE / np.maximum(actual, 1))
+
+    def turned(self, shape: Shape) -> Self:
+        """By a right angle."""
+        down, across = (self.cycles / shape[1:]).T
+        cycles = np.stack([across, -down], 1) * shape[1:]
+        return type(self)(cycles.astype(np.float32), self.phase, self.profile)
 
     def stamp(self, x: Floats) -> Floats:
         return np.asarray(x + self._pattern(*x.shape[-2:])[:, None, None])
@@ -80,7 +95,7 @@ class Wave(Trigger):
             noise(self.phase, 0.4),
             noise(self.profile, AMPLITUDE / 3),
         )
-        return type(self)(*changed).projected(self.size())
+        return type(self)(*changed)._at_usual_power(shape)
 
     def overlay(self, examples: Floats) -> tuple[Floats, Floats]:
         pattern = self._pattern(*examples.shape[-2:])[:1]
