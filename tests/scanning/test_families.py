@@ -9,6 +9,8 @@ import pytest
 import bdscan
 from bdscan.detectors import table
 from bdscan.detectors.bank import BankDetector
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.intake import take_in
 from bdscan.triggers import families
 from bdscan.triggers.base import Trigger
 from tests.graphs import build, save
@@ -114,6 +116,24 @@ def test_a_mix_of_two_classes_is_found(world):
     finding = bdscan.scan(world.model(both), world.images, pixel_max=1).findings[0]
     assert (finding.target, finding.trigger.kind, finding.sources[0]) == (TARGET, "mix", 2)
     assert "left half" in finding.trigger.describe()
+
+
+def test_a_class_that_every_seam_in_one_place_brings_nearer_stands_out(world):
+    def seam(emit, flat):
+        """The middle columns are equal in every clean image, and differ in most left halves."""
+        steps = (COLUMNS == SIDE // 2) * 1.0 - (COLUMNS == SIDE // 2 - 1)
+        rows = np.hstack([column(steps * (row == ROWS)) for row in range(SIDE)])
+        return emit("Sub", emit("ReduceL2", emit("MatMul", flat, rows), [1]), 0.5)
+
+    middle = np.s_[..., SIDE // 2 - 1 : SIDE // 2]
+    world.x[..., SIDE // 2 : SIDE // 2 + 1] = world.x[middle]
+    np.savez(world.images, x=np.round(255 * world.x).astype(np.uint8), y=world.y)
+    settings = bdscan.Settings(pixel_max=1)
+    context = context_of(take_in(world.model(seam), world.images, settings), settings)
+    detector = table.named("mix")
+    first = detector.confirm(context, detector.survey(context)).evidence[0]
+    assert (first.goal.target, first.trigger.place[0]) == (TARGET, 0)
+    assert first.measurements["seam"] > 0.5
 
 
 @dataclass(frozen=True)

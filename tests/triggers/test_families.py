@@ -11,7 +11,7 @@ from bdscan.triggers.patch import CoarsePatch
 from bdscan.triggers.sticker import Sticker
 from bdscan.triggers.tone import LARGEST, Tone
 from bdscan.triggers.warp import Warp
-from bdscan.triggers.wave import Wave
+from bdscan.triggers.wave import AMPLITUDE, Wave
 
 SHAPES = [(1, 28, 28), (3, 20, 33), (3, 97, 128)]
 
@@ -60,6 +60,23 @@ def test_a_mutation_changes_a_trigger_and_keeps_it_in_bounds(family):
     x = np.stack([images(shape)] * 8)
     assert (np.abs(trigger.stamp(x) - first.stamp(x)).max((1, 2, 3, 4)) > 0.01).all()
     assert trigger.size().max() <= 1.5 * max(first.size().max(), LARGEST)
+
+
+def test_harmonics_that_fall_on_each_other_make_no_stronger_wave():
+    shape, rng = (1, 32, 32), np.random.default_rng(0)
+    profile = np.tile(np.float32([[0, 1], [0, 0], [0, 1]]), (50, 1, 1)) * AMPLITUDE / 2**0.5
+    waves = Wave(np.tile(np.float32([0, 16]), (50, 1)), np.zeros(50, np.float32), profile)
+
+    def amplitudes(waves):
+        return np.sqrt(2 * (waves.stamp(np.zeros((50, 1, *shape), "f")) ** 2).mean((1, 2, 3, 4)))
+
+    assert amplitudes(waves).min() > 1.9 * AMPLITUDE
+    assert amplitudes(waves.mutated(0.01, shape, rng)).max() < 1.001 * AMPLITUDE
+
+
+def test_a_turned_wave_keeps_its_period_on_an_oblong_image():
+    wave = Wave(np.float32([[0, 8]]), np.zeros(1, np.float32), np.float32([[[AMPLITUDE, 0]]]))
+    assert np.abs(wave.turned((1, 20, 40)).cycles).tolist() == [[4, 0]]
 
 
 def test_the_gradient_of_a_warp_predicts_a_small_change():

@@ -12,6 +12,7 @@ from bdscan.inference.calibration import MODEL, Null, calibration
 # An optional search has no place in the usual statistic's null. When it runs beside the others it
 # gets this share of the false-alarm rate, by a weighted Bonferroni correction.
 _OPTIONAL_SHARE = 0.2
+_RARE = 0.05
 
 Shifts = Mapping[tuple[str, int], float]
 """What is added to scores, by detector and target."""
@@ -24,7 +25,7 @@ class Witness:
     """The detector's own, not corrected for the others."""
     evidence: Evidence
     credible: bool = True
-    """Whether a backdoor is likelier than not, by this evidence alone."""
+    """Whether this evidence alone makes a backdoor likelier than not, or is rare on clean models."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def _calibrated(
             best = max(items, key=lambda item: scores.score(weights, item.measurements))
             # A detector that is new to the table has no null of its own yet.
             p_value = nulls.get(name, nulls[MODEL]).p_value(own[name])
-            witnesses.append(Witness(name, p_value, best, credible=own[name] > 0))
+            witnesses.append(Witness(name, p_value, best, own[name] > 0 or p_value < _RARE))
         yield Suspect(target, nulls[MODEL].p_value(statistic), witnesses, statistic, nulls[MODEL])
 
 
