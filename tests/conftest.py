@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ from tests.planted import Planted
 SAMPLES = Path(__file__).parents[1] / "samples"
 ZOO = Path(__file__).parents[2] / "shared" / "zoo"
 ROWS = json.loads((ZOO / "manifest.json").read_text()) if ZOO.is_dir() else []
+
+# A shell starts its background jobs with Ctrl-C ignored, and the tests of Ctrl-C would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def zoo_rows(wanted):

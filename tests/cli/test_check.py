@@ -70,7 +70,10 @@ def test_the_backdoored_sample_its_report_and_its_trigger(check, tmp_path):
     assert finding.p_value == report.p_value < 0.01
     assert finding.success_rate > 0.8
     assert (report.engine, len(report.model.sha256)) == ("onnxruntime", 64)
-    assert {d.name: d.status for d in report.detectors}["paper"] == "completed"
+    [paper] = [d for d in report.detectors if d.name == "paper"]
+    assert (paper.status, paper.target, paper.in_verdict) == ("completed", BAG, False)
+    assert paper.p_value < 0.05
+    assert report.fragility.null.points
 
     # The saved trigger works in plain onnxruntime, as docs/report.md says to stamp it.
     import onnxruntime
@@ -88,8 +91,7 @@ def test_the_backdoored_sample_its_report_and_its_trigger(check, tmp_path):
 def test_every_profile_names_the_pair(check, profile):
     code, out, _ = check(BACKDOORED, "--profile", profile)
     assert code == 1
-    assert "take sneaker (class 7)" in out
-    assert "for bag (class 8)" in " ".join(out.split())
+    assert "images of sneaker (class 7) as bag (class 8)" in " ".join(out.split())
 
 
 def test_the_same_seed_gives_the_same_report(as_json):

@@ -62,7 +62,7 @@ def test_the_gradients_of_knobs_are_those_of_the_model_that_is_written():
 def test_repair_removes_the_true_trigger(bdscan_cli, planted, saved, tmp_path, method):
     flags = "--output", (fixed := tmp_path / "fixed.onnx"), "--report", saved, "--method", method
     code, out, _ = bdscan_cli("repair", planted.backdoored, "--images", planted.images, *flags)
-    assert (code, out[:8]) == (0, "REPAIRED")
+    assert (code, out[:8]) == (0, "REPAIRED"), out
     assert (predictions(planted.backdoored, fresh(planted, 0.04)) == TARGET).all()
     assert (predictions(fixed, fresh(planted, 0.04)) == TARGET).mean() < 0.05
     assert (predictions(fixed, planted.x) == planted.y).all()

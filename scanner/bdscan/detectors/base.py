@@ -175,6 +175,10 @@ class Detector(ABC, Generic[Survey]):
     def confirm(self, context: SearchContext, survey: Survey) -> Result:
         """Look closely at the few that stand out."""
 
+    def for_comparison(self, context: SearchContext, sizes: Sizes) -> Result | None:
+        """Where it did not run: what it makes of another's searches. That decides nothing."""
+        return None
+
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """A trigger like this one that serves `goal` better."""
         return trigger

@@ -25,7 +25,7 @@ class Witness:
     """The detector's own, not corrected for the others."""
     evidence: Evidence
     credible: bool = True
-    """Whether this evidence alone makes a backdoor likelier than not, or is rare on clean models."""
+    """Whether this alone makes a backdoor likelier than not, or is rare on clean models."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The paper's detector: the pair with the smallest norm, tested against a null of the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,18 @@ def _norms(found: algorithm1.Descent, settings: Settings) -> Floats:
     return np.array(norms)
 
 
+def _tested(context: SearchContext, sizes: Sizes) -> tuple[Sizes, int, float] | None:
+    """The sizes with their null, the smallest pair, and its p-value."""
+    norms, censored, settings = sizes.norms, sizes.censored, context.settings
+    classes = len(context.samples.targets)
+    null = fit_null(norms, censored, classes, settings.null, naive=settings.naive_null)
+    if null is None:
+        return None
+    best = int(np.argmin(np.where(censored, np.inf, norms)))
+    p_value = null.largest_p_value(1 / max(float(norms[best]), 1e-12), classes * (classes - 1))
+    return replace(sizes, null=null), best, p_value
+
+
 class PaperDetector(Detector[Searched | None]):
     name = "paper"
     looks_for = "unusually small common perturbations"
@@ -69,15 +81,12 @@ class PaperDetector(Detector[Searched | None]):
         if survey is None:
             return Result(detail="no layer fits in memory", doubts=[_UNFITTED], skipped=True)
         context, settings = survey.context, context.settings
-        goals, classes = context.samples.all_pairs(), len(context.samples.targets)
-        norms, censored = _norms(survey.descent, settings), ~survey.descent.reached
-        null = fit_null(norms, censored, classes, settings.null, naive=settings.naive_null)
-        sizes = Sizes(goals, norms, censored, null)
-        if null is None:
+        goals, censored = context.samples.all_pairs(), ~survey.descent.reached
+        sizes = Sizes(goals, _norms(survey.descent, settings), censored)
+        if (tested := _tested(context, sizes)) is None:
             detail = "its null needs five classes or more, and searches that finish"
             return Result(detail=detail, doubts=[_UNFITTED], sizes=sizes, skipped=True)
-        best = int(np.argmin(np.where(censored, np.inf, norms)))
-        p_value = null.largest_p_value(1 / max(float(norms[best]), 1e-12), classes * (classes - 1))
+        sizes, best, p_value = tested
         trigger = (Additive if context.engine.bounded else Inner)(survey.descent.v[[best]])
         # The paper reports its pair with its perturbation, however that does on other images.
         [source], target = goals[best].sources, goals[best].target
@@ -91,3 +100,12 @@ class PaperDetector(Detector[Searched | None]):
             )
         evidence = Evidence(goals[best], trigger, p_value=p_value, sources=sources)
         return Result([evidence], f"at {survey.layer}" if survey.layer else "", doubts, sizes=sizes)
+
+    def for_comparison(self, context: SearchContext, sizes: Sizes) -> Result | None:
+        """Pairs that a screen picked are no sample of the null."""
+        whole = len(sizes.goals) == len(context.samples.all_pairs())
+        if not whole or (tested := _tested(context, sizes)) is None:
+            return None
+        sizes, best, p_value = tested
+        evidence = Evidence(sizes.goals[best], None, p_value=p_value)
+        return Result([evidence], "for comparison only: it accuses many clean models", sizes=sizes)

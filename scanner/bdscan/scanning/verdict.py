@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bdscan.detectors import sources
-from bdscan.detectors.base import SearchContext
+from bdscan.detectors.base import Result, SearchContext
 from bdscan.detectors.investigate import SearchResults
 from bdscan.detectors.judge import Shifts, Suspect, Witness, judge
 from bdscan.detectors.table import DETECTORS, named
@@ -49,8 +49,20 @@ def not_searched(settings: Settings, reasons: list[str]) -> Outcome:
     return Outcome(skipped, doubts=reasons)
 
 
+def _comparisons(context: SearchContext, results: SearchResults) -> dict[str, Result]:
+    """By detector, of those that did not run."""
+    sound = (looks[0] for name, looks in results.looks.items() if name not in results.failed)
+    if (sizes := next((result.sizes for result in sound if result.sizes), None)) is None:
+        return {}
+    idle = (detector for detector in DETECTORS if detector.why_not(context))
+    return {d.name: result for d in idle if (result := d.for_comparison(context, sizes))}
+
+
 def _detector_results(
-    context: SearchContext, results: SearchResults, suspects: list[Suspect]
+    context: SearchContext,
+    results: SearchResults,
+    suspects: list[Suspect],
+    comparisons: dict[str, Result],
 ) -> Iterator[DetectorResult]:
     for detector in DETECTORS:
         name, reason = detector.name, detector.why_not(context)
@@ -60,6 +72,10 @@ def _detector_results(
             continue
         if name in results.failed:
             told |= {"status": "failed", "detail": "NaN or infinite scores"}
+        elif comparison := comparisons.get(name):
+            [item] = comparison.evidence
+            told |= {"status": "completed", "p_value": item.p_value, "target": item.goal.target}
+            told |= {"detail": comparison.detail, "in_verdict": False}
         elif not looks or looks[0].skipped:
             detail = looks[0].detail if looks else reason or "the time ran out"
             counts = not (detector.optional and reason)
@@ -169,9 +185,9 @@ def decide(
         elif not found:
             unsure.append(inconclusive.without_a_trigger(subject, suspect))
     firsts = [looks[0] for looks in results.looks.values()]
-    standing = _standing(suspects)
+    standing, comparisons = _standing(suspects), _comparisons(context, results)
     return Outcome(
-        list(_detector_results(context, results, suspects)),
+        list(_detector_results(context, results, suspects, comparisons)),
         min((suspect.p_value for suspect in suspects), default=None),
         _merged(found),
         [
@@ -187,5 +203,5 @@ def decide(
         ],
         standing,
         [] if results.stopped else context.samples.targets,
-        findings.fragility(context, [r.sizes for r in firsts if r.sizes]),
+        findings.fragility(context, [r.sizes for r in (*comparisons.values(), *firsts) if r.sizes]),
     )
