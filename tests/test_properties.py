@@ -103,7 +103,7 @@ def test_renumbering_classes_renumbers_findings_and_reports_survive(planted, tmp
         save(build(body, ["N", 1, SIDE, SIDE]), tmp_path / "m.onnx"), tmp_path / "i.npz"
     )
     [finding] = report.findings
-    assert finding.target == order[TARGET]
+    assert (finding.target, finding.trigger.kind) == (order[TARGET], "additive")
     assert set(finding.sources) == set(order) - {order[TARGET]}
     (tmp_path / "r.json").write_text(json.render(report))
     assert json.read(tmp_path / "r.json") == report

@@ -150,7 +150,7 @@ class Detector(ABC, Generic[Survey]):
     scored_as: str = ""
     """The name of its weights in the calibration, which several detectors may share."""
     simplicity: int = 0
-    """Of detectors that agree on a target, the one with the most gives the finding its trigger."""
+    """A finding shows the simpler of two triggers that change an image in the same way."""
     optional: bool = False
     """Whether a scan is complete without it."""
 

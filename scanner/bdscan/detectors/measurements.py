@@ -13,6 +13,8 @@ from bdscan.triggers.base import Trigger
 _MOST_SOURCES = 43
 # The largest lead and the largest novelty that count.
 _PROOF, _UNRELATED = 2.0, 1.1
+# Few reference models pass this. Images that are near copies, such as a video's frames, would.
+_SAME = 2.5
 
 
 def log_ratio(value: float, usual: float) -> float:
@@ -76,7 +78,7 @@ def measured(
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
-            "sameness": -np.log(min(spread, 1) + 0.02),
+            "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
             "middle_novelty": min(1 - route.likeness[i, 0], _UNRELATED),
             "last_novelty": min(1 - route.likeness[i, 1], _UNRELATED),
             "untaught": -np.clip(route.transfer[i], 0, 1),

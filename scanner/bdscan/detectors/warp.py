@@ -26,7 +26,6 @@ def _schedule(context: SearchContext, effort: Effort, rates: tuple[float, float]
 class WarpDetector(Detector[Round[Warp]]):
     name = "warp"
     looks_for = "warps"
-    simplicity = 1
     scored_as = "warp"
 
     def cost(self, context: SearchContext) -> float:

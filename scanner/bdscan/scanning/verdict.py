@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from bdscan.detectors import sources
 from bdscan.detectors.base import Result, SearchContext
 from bdscan.detectors.investigate import SearchResults
-from bdscan.detectors.judge import Shifts, Suspect, Witness, judge
+from bdscan.detectors.judge import Shifts, Suspect, judge
+from bdscan.detectors.plainest import plainest_first
 from bdscan.detectors.table import DETECTORS, named
 from bdscan.inference.calibration import UNLIKE_FACTOR, calibration
 from bdscan.report import model as report
@@ -20,7 +19,7 @@ from bdscan.settings import Settings
 # A backdoor also disturbs other targets, for which the clean null then no longer holds. A further
 # target is a finding only past every clean model, and with this share of the first one's statistic.
 _FURTHER = 0.7
-_FAINT, _SHOWN = 1 / 3, 8
+_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -90,30 +89,11 @@ def _detector_results(
         yield DetectorResult.model_validate(told)
 
 
-def _plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
-    """A free pattern can carry a wave or a filter, and a patch a faint pattern at many times its
-    strength. Where the plainer trigger is credible too, it is the better account.
-    """
-    first, *others = suspect.witnesses
-    x = context.samples.fetch(np.arange(min(4, len(context.samples.pool))))
-
-    def change(witness: Witness) -> float:
-        trigger = witness.evidence.trigger
-        return float(np.linalg.norm(trigger.apply(x) - x)) if trigger else np.inf
-
-    def plainer(witness: Witness) -> bool:
-        own, other = (named(w.detector).simplicity for w in (witness, first))
-        return own > other or (own == other and change(witness) < _FAINT * change(first))
-
-    better = [witness for witness in others if witness.credible and plainer(witness)]
-    return [*better, *(w for w in suspect.witnesses if all(w is not b for b in better))]
-
-
 def _confirmed(context: SearchContext, suspect: Suspect, unlike: bool) -> Finding | None:
     """A suspect becomes a finding once a trigger works on images that no search saw."""
     alpha = context.settings.alpha
     agree = [w.detector for i, w in enumerate(suspect.witnesses) if w.p_value < alpha or not i]
-    for witness in _plainest_first(context, suspect):
+    for witness in plainest_first(context, suspect):
         evidence = witness.evidence
         trigger, works = evidence.trigger, evidence.sources
         if trigger and not works:
