@@ -85,9 +85,10 @@ class Trial:
 
     def guarded(self) -> tuple[float, float] | None:
         """The shares flagged: of triggered images, and of the clean ones sent to a target."""
-        if not self.report.findings:
+        try:
+            guard = bdscan.Guard(self.report, threads=1)
+        except bdscan.ScanError:  # no finding, or too few images of its target
             return None
-        guard = bdscan.Guard(self.report, threads=1)
         targets = {finding.target for finding in self.report.findings}
         clean = [d.flagged for d in map(guard.check, self.x) if d.predicted in targets]
         return np.mean([guard.check(x).flagged for x in self.stamped]), np.mean(clean)

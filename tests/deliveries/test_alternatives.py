@@ -133,7 +133,7 @@ def test_a_head_that_needs_another_input_is_a_doubt(planted, write, unsearched):
     assert "--input-values gain=1" in report.reasons[0]
 
 
-def test_alternatives_share_alpha(planted, unsearched, tmp_path, monkeypatch):
+def test_a_decoy_does_not_weaken_the_scan_of_another(planted, unsearched, tmp_path, monkeypatch):
     alphas = []
 
     def outcome_of(subject, settings, clock):
@@ -145,10 +145,10 @@ def test_alternatives_share_alpha(planted, unsearched, tmp_path, monkeypatch):
     for model in (planted.clean, planted.backdoored):
         shutil.copy(model, folder)
     report = unsearched(folder)
-    assert alphas == [0.025, 0.025]
-    assert (report.model.file, report.p_value, report.settings.alpha) == ("bad.onnx", 0.08, 0.05)
-    assert [row.p_value for row in report.alternatives] == [0.08, 0.4]
-    assert any("Bonferroni" in note for note in report.notes)
+    assert alphas == [0.05, 0.05]
+    assert (report.model.file, report.p_value, report.settings.alpha) == ("bad.onnx", 0.04, 0.05)
+    assert [row.p_value for row in report.alternatives] == [0.04, 0.2]
+    assert any("up to 2 times as likely" in note for note in report.notes)
     assert (report.profile, report.created.utcoffset().total_seconds()) == ("quick", 0)
 
 

@@ -25,7 +25,7 @@ class Tried:
 class BankDetector(Detector[Tried]):
     """`members` is the size of the bank for small and for large images."""
 
-    simplicity = 1
+    few_parameters = True
     scored_as = "bank"
 
     def __init__(self, family: type[Trigger], looks_for: str, members: tuple[int, int]) -> None:

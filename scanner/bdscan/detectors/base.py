@@ -149,8 +149,8 @@ class Detector(ABC, Generic[Survey]):
     """Detectors of one reference share one statistic and one null. None: it has its own test."""
     scored_as: str = ""
     """The name of its weights in the calibration, which several detectors may share."""
-    simplicity: int = 0
-    """A finding shows the simpler of two triggers that change an image in the same way."""
+    few_parameters: bool = False
+    """Whether a finding shows its trigger rather than a free pattern that is like it."""
     optional: bool = False
     """Whether a scan is complete without it."""
 

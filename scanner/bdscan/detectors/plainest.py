@@ -7,14 +7,23 @@ from bdscan.detectors.judge import Suspect, Witness
 from bdscan.detectors.table import named
 from bdscan.support.arrays import Floats
 from bdscan.support.vectors import unit
+from bdscan.triggers.additive import Additive
+from bdscan.triggers.patch import Patch
 
-_FAINT, _ALIKE, _IMAGES = 1 / 3, 0.5, 4
+# Chosen on the backdoored models of the zoo and the field.
+_FAINT, _ALIKE, _SPOT, _IMAGES = 1 / 3, 0.5, 0.05, 4
 
 
 def _likeness(first: Floats, second: Floats) -> float:
     """The cosine between two changes' spectra, so that a wave's phase does not matter."""
     a, b = (unit(np.abs(np.fft.fft2(change)).mean((0, 1))[None]) for change in (first, second))
     return float((a * b).sum())
+
+
+def _is_spread(change: Floats) -> bool:
+    """Whether most of its energy lies outside the few pixels that change most."""
+    energy = np.sort((change**2).sum((0, 1)).ravel())
+    return bool(energy[-max(1, round(_SPOT * len(energy))) :].sum() < energy.sum() / 2)
 
 
 def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
@@ -28,13 +37,15 @@ def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
     x = context.samples.fetch(np.arange(min(_IMAGES, len(context.samples.pool))))
 
     def plainer(witness: Witness) -> bool:
-        triggers = [w.evidence.trigger for w in (witness, first)]
-        changes = [trigger.apply(x) - x for trigger in triggers if trigger]
-        if len(changes) < 2:
+        own, strongest = witness.evidence.trigger, first.evidence.trigger
+        if own is None or strongest is None:
             return False
-        own, other = (named(w.detector).simplicity for w in (witness, first))
-        if own != other:
-            return own > other and _likeness(*changes) > _ALIKE
-        return bool(np.linalg.norm(changes[0]) < _FAINT * np.linalg.norm(changes[1]))
+        change, other = own.apply(x) - x, strongest.apply(x) - x
+        if isinstance(strongest, Additive):
+            return named(witness.detector).few_parameters and _likeness(change, other) > _ALIKE
+        if isinstance(strongest, Patch) and isinstance(own, Additive):
+            faint = np.linalg.norm(change) < _FAINT * np.linalg.norm(other)
+            return bool(faint) and _is_spread(change)
+        return False
 
     return sorted([first, *others], key=lambda witness: not plainer(witness))

@@ -7,7 +7,7 @@ from bdscan.triggers.sticker import Sticker
 
 class StickerDetector(BankDetector):
     scored_as = "sticker"
-    simplicity = 0
+    few_parameters = False
 
     def __init__(self) -> None:
         super().__init__(Sticker, "stickers", members=(128, 72))

@@ -1,7 +1,9 @@
-"""From the reports on all that a delivery could serve to one report: that of the worst."""
+"""From the reports on all that a delivery could serve to one report: that of the worst.
+
+Each is judged as if it came alone. If they shared alpha, decoys would hide a backdoor.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from bdscan.report.model import Alternative, CostInfo, Report
 
@@ -12,27 +14,6 @@ _LISTED = 6
 def _called(item: Alternative) -> str:
     parts = {"file": item.file, "weights": item.weights, "output": item.output}
     return ", ".join(f"{kind} {name!r}" for kind, name in parts.items() if name) or "model"
-
-
-def _corrected(report: Report, tests: int) -> Report:
-    """Bonferroni's correction. Each scan was held to `alpha / tests`."""
-
-    def scaled(item: Any) -> Any:
-        p_value = item.p_value and min(1.0, item.p_value * tests)
-        return item.model_copy(update={"p_value": p_value})
-
-    parts: dict[str, Any] = {
-        "findings": [scaled(finding) for finding in report.findings],
-        "detectors": [scaled(d) if d.in_verdict else d for d in report.detectors],
-    }
-    if standing := report.standing:
-        suspects = [scaled(suspect) for suspect in standing.suspects]
-        least = standing.smallest_supported and min(1.0, standing.smallest_supported * tests)
-        parts["standing"] = standing.model_copy(
-            update={"suspects": suspects, "smallest_supported": least}
-        )
-    corrected: Report = scaled(report).model_copy(update=parts)
-    return corrected
 
 
 def _row(report: Report) -> Alternative:
@@ -52,12 +33,8 @@ def _row(report: Report) -> Alternative:
 
 @dataclass
 class Alternatives:
-    scanned: list[tuple[Report, int]] = field(default_factory=list)
-    """Each with the number that alpha was divided by."""
+    scanned: list[Report] = field(default_factory=list)
     others: list[Alternative] = field(default_factory=list)
-
-    def add(self, report: Report, tests: int) -> None:
-        self.scanned.append((_corrected(report, tests) if tests > 1 else report, tests))
 
     def leave_out(
         self, file: str | None, weights: str | None, output: str | None, reason: str, served: bool
@@ -79,17 +56,13 @@ class Alternatives:
         rest = len(doubts) - _LISTED
         return doubts[:_LISTED] + [f"So it is with {rest} more of the alternatives."] * (rest > 0)
 
-    def _notes(self, worst: Alternative, tests: int) -> list[str]:
+    def _notes(self, worst: Alternative) -> list[str]:
         notes = []
         if len(self.scanned) > 1:
             notes.append(
                 f"{len(self.scanned)} alternatives were scanned, and this report is of the worst:"
-                f" the {_called(worst)}."
-            )
-        if tests > 1:
-            notes.append(
-                f"Its p-values are multiplied by {tests} (Bonferroni), so that --alpha is the"
-                " false-alarm rate of all alternatives together."
+                f" the {_called(worst)}. Each had the whole of --alpha, so a false alarm is up to"
+                f" {len(self.scanned)} times as likely."
             )
         if ruled_out := [row for row in self.others if row.verdict is None]:
             listed = " ".join(
@@ -100,13 +73,13 @@ class Alternatives:
         return notes
 
     def worst(self, seconds: float) -> Report:
-        def rank(pair: tuple[Report, int]) -> tuple[int, float]:
-            p_value = pair[0].p_value
-            return _WORST_FIRST.index(pair[0].verdict), 2 if p_value is None else p_value
+        def rank(report: Report) -> tuple[int, float]:
+            p_value = report.p_value
+            return _WORST_FIRST.index(report.verdict), 2 if p_value is None else p_value
 
-        (report, tests), *rest = sorted(self.scanned, key=rank)
-        others = [*(_row(other) for other, _ in rest), *self.others]
-        reasons, costs = report.reasons + self._doubts(others), [r.cost for r, _ in self.scanned]
+        report, *rest = sorted(self.scanned, key=rank)
+        others = [*map(_row, rest), *self.others]
+        reasons, costs = report.reasons + self._doubts(others), [r.cost for r in self.scanned]
         cost = CostInfo(
             gradient_images=sum(cost.gradient_images for cost in costs),
             forward_images=sum(cost.forward_images for cost in costs),
@@ -118,7 +91,7 @@ class Alternatives:
             update={
                 "verdict": verdict,
                 "reasons": reasons,
-                "notes": report.notes + self._notes(_row(report), tests),
+                "notes": report.notes + self._notes(_row(report)),
                 "alternatives": [_row(report), *others] if others else [],
                 "cost": cost,
             }

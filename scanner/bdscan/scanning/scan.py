@@ -78,20 +78,15 @@ class _Scan:
             subjects, left = heads.choose(resolved.model, self._settings, taken_in)
         except OutOfTime:
             clock = next(reversed(clocks.values()))
-            self._found.add(reporting.stopped_early(resolved, self._settings, clock), 1)
+            self._found.scanned.append(reporting.stopped_early(resolved, self._settings, clock))
             return
         for item in left:
             self._found.leave_out(
                 resolved.file, resolved.weights, item.output, item.reason, item.could_be_served
             )
-        tests = models * len(subjects)
         for output, subject in subjects.items():
-            own = {"logits": output, "alpha": self._settings.alpha / tests}
-            settings, clock, self._part = (
-                self._settings.model_copy(update=own),
-                clocks[output],
-                1 / tests,
-            )
+            settings, clock = self._settings.model_copy(update={"logits": output}), clocks[output]
+            self._part = 1 / (models * len(subjects))
             try:
                 outcome = self._outcome(subject, settings, clock)
             except OutOfTime:
@@ -99,7 +94,7 @@ class _Scan:
             else:
                 images = self._images.name if self._images else None
                 report = reporting.full(subject, output, images, self._settings, outcome, clock)
-            self._found.add(report, tests)
+            self._found.scanned.append(report)
             self._done += self._part
 
     def run(self, model: object) -> Report:
