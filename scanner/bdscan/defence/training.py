@@ -17,10 +17,12 @@ from bdscan.support.arrays import Floats, Ints
 from bdscan.support.vectors import per_item
 from bdscan.triggers.base import Trigger
 
-# Tuned on two of the paper's CIFAR-10 models and on the six zoo models that docs/defences.md names.
+# Tuned on two of the paper's CIFAR-10 models, six of the zoo, and a tuning warp and mix.
 # Each rate is a share of the knob's usual size.
 _RATES = {"gain": 0.04, "shift": 0.04, "weights": 0.04, "bound": 0.04}
-_BATCH, _STAMPED, _TEMPERATURE = 24, 6, 2.0
+_BATCH, _TEMPERATURE = 24, 2.0
+# Of a batch, the images that are stamped. Warps and mixes differ on every image, and need more.
+_STAMPED, _STAMPED_WHOLE = 6, 16
 # How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
 _SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5
 # How triggers are varied: their strength, and the share of a grid's cells in which they are kept.
@@ -88,6 +90,8 @@ class Trainer:
     def _stamped(self, image: Floats, trigger: Trigger) -> Floats:
         """The true trigger is only a part of the recovered one, and only like it."""
         rng, (_, height, width) = self._rng, image.shape
+        if not trigger.divisible:
+            return np.asarray(trigger.varied(image.shape, rng).apply(image[None])[0])
         cells = rng.random((_CELLS, _CELLS)) < rng.uniform(*_KEPT)
         rows, columns = (np.arange(side) * _CELLS // side for side in (height, width))
         varied = trigger.varied(image.shape, rng)
@@ -97,9 +101,10 @@ class Trainer:
 
     def _batch(self, attacks: Sequence[Attack]) -> tuple[Floats, Floats]:
         rng = self._rng
-        drawn = [attacks[i] for i in rng.integers(len(attacks), size=_STAMPED)] if attacks else []
+        count = _STAMPED if all(trigger.divisible for trigger, _ in attacks) else _STAMPED_WHOLE
+        drawn = [attacks[i] for i in rng.integers(len(attacks), size=count)] if attacks else []
         index = rng.choice(self._images, _BATCH)
-        for i, (_, sources) in enumerate(drawn[: _STAMPED // 2]):
+        for i, (_, sources) in enumerate(drawn[: count // 2]):
             index[i] = rng.choice(sources)
         clean = self._varied(index)
         wanted = softmax(self._subject.engine.logits(clean) / _TEMPERATURE, axis=1)

@@ -73,3 +73,10 @@ class WarpDetector(Detector[Round[Warp]]):
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_CONFIRM).times(2)
         return context.descend([goal], trigger, _schedule(context, effort, (0.4, 0.1)))
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        """From a new start, since many flows serve one backdoor."""
+        if not isinstance(known, Warp):
+            return None
+        start = Warp.start(1, context.samples.shape, context.rng)
+        return self.refine(context, goal, self.refine(context, goal, start))

@@ -27,6 +27,8 @@ class Trigger(ABC):
     """Whether `overlay` is the trigger itself, and not merely the nearest mask and pattern."""
     strongest: ClassVar[float] = 1.5
     """How many times stronger than a recovered trigger the true one may be."""
+    divisible: ClassVar[bool] = True
+    """Whether some of its pixels, or its change at another strength, is a trigger of its kind."""
 
     @classmethod
     @abstractmethod

@@ -38,7 +38,7 @@ class Mix(Trigger):
     """[mixes, images, C, H, W]: of that class. They are used in turn."""
 
     kind = "mix"
-    strongest = 1.0
+    divisible = False
 
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:

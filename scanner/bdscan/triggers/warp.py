@@ -31,6 +31,8 @@ class Warp(Trigger):
     """[warps, 2, grid, grid]: the shift down and to the right."""
 
     kind = "warp"
+    strongest = 2.5
+    divisible = False
 
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
@@ -72,6 +74,11 @@ class Warp(Trigger):
 
     def size(self) -> Floats:
         return np.asarray(np.abs(self._dense(_MEASURED_AT, _MEASURED_AT)).mean((1, 2, 3)))
+
+    def varied(self, shape: Shape, rng: np.random.Generator) -> Self:
+        noise = self.start(len(self), shape, rng).projected(self.size() * rng.uniform())
+        flow = (self.flow + noise.flow) * rng.uniform(0.5, self.strongest)
+        return type(self)(flow.astype(np.float32))
 
     def picture(self, shape: Shape) -> Floats:
         """A chessboard, warped far more than the images are."""
