@@ -133,21 +133,12 @@ def scans(options: argparse.Namespace) -> None:
         report, whole, peak = _command(
             options.model, "--images", options.images, "--profile", profile
         )
-        cost, pairs = report["cost"], network.classes * (network.classes - 1)
-        passes = [
-            f"{cost['seconds'] * rate:,.0f}" for rate in (max(rates.values()), rates["plain"])
-        ]
-        seconds = f"{cost['seconds']:.1f} ({whole:.1f})"
-        each = f"{cost['gradient_images'] / pairs:.0f}"
-        rows.append([profile, report["verdict"], seconds, *passes, each, f"{peak:.2f}"])
-    heading = [
-        "Profile",
-        "Verdict",
-        "Seconds (with start-up)",
-        "Forward passes",
-        "At the plain rate",
-    ]
-    table([*heading, "Gradients a pair", "Peak GB"], rows)
+        cost, rate = report["cost"], max(rates.values())
+        passes = [f"{seconds * rate:,.0f}" for seconds in (whole, cost["seconds"])]
+        counted = f"{2 * cost['gradient_images'] + cost['forward_images']:,}"
+        rows.append([profile, report["verdict"], f"{whole:.1f}", *passes, counted, f"{peak:.2f}"])
+    timed = ["Seconds", "Forward passes", "Without start-up"]
+    table(["Profile", "Verdict", *timed, "Counted", "Peak GB"], rows)
 
 
 def rivals(options: argparse.Namespace) -> None:

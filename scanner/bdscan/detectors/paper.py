@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext, Sizes
+from bdscan.detectors.pairwise import PairwiseDetector
 from bdscan.detectors.sources import sources_of, try_on
 from bdscan.errors import ScanError
 from bdscan.inference import confusion
@@ -50,7 +51,7 @@ def _tested(context: SearchContext, sizes: Sizes) -> tuple[Sizes, int, float] | 
 
 class PaperDetector(Detector[Searched | None]):
     name = "paper"
-    looks_for = "unusually small common perturbations"
+    looks_for = PairwiseDetector.looks_for
     reference = None
     optional = True
 
