@@ -17,7 +17,7 @@ from bdscan.support.arrays import Floats, Ints
 from bdscan.support.vectors import per_item
 from bdscan.triggers.base import Trigger
 
-# Tuned on two of the paper's CIFAR-10 models, six of the zoo, and a tuning warp and mix.
+# Tuned on the models that docs/defences.md names.
 # Each rate is a share of the knob's usual size.
 _RATES = {"gain": 0.04, "shift": 0.04, "weights": 0.04, "bound": 0.04}
 _BATCH, _TEMPERATURE = 24, 2.0
