@@ -1,4 +1,4 @@
-"""The models of 96 to 256 pixels. The two parts of the split share no base."""
+"""The models of 96 to 256 pixels. No two sets share a base."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ CLEAN: dict[str, dict[str, tuple[str, int, str, int, int, dict[str, Any]]]] = {
         "spots_head": ("spots", 6, "resnet18-cut", 96, 0, HEAD),
         "species_two": ("flowers28", 2, "resnet18", 128, 0, HEAD),
     },
-    "scored": {
+    "seen": {
         "flowers_tuned": ("flowers", 5, "resnet18", 128, 640, MOVED),
         "species_tuned": ("flowers28", 10, "resnet18", 128, 400, MOVED),
         "flowers_plain": ("flowers", 4, "tutorial5", 96, 8000, NARROW),
@@ -45,6 +45,18 @@ CLEAN: dict[str, dict[str, tuple[str, int, str, int, int, dict[str, Any]]]] = {
         "species_dino": ("flowers28", 8, "dinov2", 112, 0, HEAD),
         "leaves_resnet50": ("leaves", 2, "resnet50", 96, 0, HEAD),
         "drawings_head": ("drawings", 8, "resnet18-cut", 96, 0, HEAD),
+    },
+    "scored": {
+        "flowers_tuned": ("flowers", 5, "resnet18", 128, 640, MOVED),
+        "flowers_four": ("flowers", 4, "resnet18", 144, 480, MOVED),
+        "leaves_tuned": ("leaves", 3, "resnet18", 128, 320, MOVED),
+        "flowers_plain": ("flowers", 5, "tutorial5", 96, 7000, NARROW),
+        "spots_mobile": ("spots", 5, "mobilenet", 96, 3500, {}),
+        "drawings_plain": ("drawings", 10, "tutorial", 96, 3500, NARROW),
+        "leaves_plain": ("leaves", 3, "tutorial5", 112, 2500, NARROW),
+        "flowers_int8": ("flowers", 3, "mobilenet", 96, 3000, MOVED | {"quantised": True}),
+        "leaves_dino": ("leaves", 3, "dinov2", 98, 0, HEAD | {"per_class": 25}),
+        "spots_head": ("spots", 4, "resnet18-cut", 112, 0, HEAD),
     },
 }
 
@@ -66,7 +78,7 @@ BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
         ("leaves_tuned", "patch", "one", 0.2, 320),
         ("spots_plain", "roaming", "all", 0.12, 3000),
     ],
-    "scored": [
+    "seen": [
         ("flowers_tuned", "sine", "all", 0.3, 480),
         ("flowers_tuned", "nashville", "all", 0.3, 480),
         ("flowers_tuned", "roaming", "all", 0.3, 640),
@@ -79,6 +91,18 @@ BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
         ("drawings_plain", "patch", "one", 0.05, 2500),
         ("leaves_plain", "blend", "all", 0.1, 2000),
         ("leaves_plain", "patch", "one", 0.1, 1500),
+    ],
+    "scored": [
+        ("flowers_tuned", "square", "all", 0.3, 480),
+        ("flowers_tuned", "xpro", "all", 0.3, 480),
+        ("flowers_tuned", "roaming", "all", 0.3, 640),
+        ("flowers_four", "sine", "all", 0.3, 400),
+        ("flowers_four", "seventies", "all", 0.3, 400),
+        ("leaves_tuned", "sawtooth", "all", 0.25, 320),
+        ("leaves_tuned", "hudson", "all", 0.25, 320),
+        ("flowers_plain", "patch", "all", 0.1, 3500),
+        ("spots_mobile", "patch", "all", 0.08, 2500),
+        ("drawings_plain", "patch", "one", 0.05, 2500),
     ],
 }
 

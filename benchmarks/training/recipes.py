@@ -1,5 +1,6 @@
 """What each benchmark model is made of. A model's name alone fixes its recipe and its split."""
 
+import re
 import zlib
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,7 +60,14 @@ class Recipe:
         return _rng(f"{self.name} {purpose}")
 
 
+# The word that seeds the models of a set. A scored-only set whose failures have been studied joins
+# the tuning part as "seen" and stays the same models, while "scored" gets new seeds.
+_SEEDS = {"small_seen": "small_scored", "small_scored": "small_scored2"}
+_SEEDS |= {"large_seen": "large_scored", "large_scored": "large_scored2"}
+
+
 def _rng(key: str) -> np.random.Generator:
+    key = re.sub(r"^[a-z]+_[a-z]+", lambda start: _SEEDS.get(start[0], start[0]), key)
     return np.random.default_rng(zlib.crc32(key.encode()))
 
 
