@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from bdscan.errors import ScanError
 from bdscan.support.arrays import Ints
@@ -134,6 +133,8 @@ class Matcher:
         stated = max(scored, key=lambda matching: matching.accuracy, default=None)
         if stated and (stated.method == "labels" or stated.accuracy >= 1 - _CLEARLY_BETTER):
             return stated
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
         votes = np.zeros((len(self.groups), self.classes))
         np.add.at(votes, (groups, predicted), 1)
         _, outputs = linear_sum_assignment(votes, maximize=True)

@@ -9,8 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
-from scipy.stats import chi2
+from scipy.special import chdtri, expit
 
 from bdscan.images.preprocessing import Preprocessing
 from bdscan.images.trials import Candidate, Trials, as_pixels
@@ -158,7 +157,7 @@ def fitted(trials: Trials, start: Candidate, slopes: Slopes, *, either_order: bo
     order = trials.in_turn(4)
     own = order[np.arange(len(order)) % 2 == 0][:most]
     descent = _Descent(trials, own, slopes, sampled)
-    least = max(chi2.isf(_LEVEL, 2 * descent.channels), _GAIN * descent.loss(start))
+    least = max(chdtri(2 * descent.channels, _LEVEL), _GAIN * descent.loss(start))
     found = [descent.run(start, least)]
     if found[0] != start and either_order and start.preprocessing.channel_order == "bgr":
         # Swapped channels may have won only because they made up for the wrong statistics.

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtr
 
 from bdscan.support.arrays import Bools, Floats
@@ -70,6 +69,8 @@ def fit_truncated(
         below = np.log(tried.tails(np.append(values[censored], limit or unit))[0] + _TINY)
         cut = len(values) * below[-1] if limit else 0
         return float(cut - tried.log_density(values[~censored]).sum() - below[:-1].sum())
+
+    from scipy.optimize import minimize  # slow to import, and only the paper's test needs it
 
     # The logarithms of the shape and the mean, which are nearly independent.
     start = [np.log(np.clip(unit**2 / max(float(values.var()), _TINY), 0.1, 1e4)), 0.0]

@@ -13,7 +13,7 @@ NO_PROVIDER = "this onnxruntime was built without CUDA"
 NO_DRIVER = "there is no NVIDIA driver"
 HAS_WHEEL = platform.machine() in ("x86_64", "AMD64") and sys.platform != "darwin"
 
-_CUDA_12 = "pip install 'onnxruntime-gpu[cuda,cudnn]==1.23.*'"
+_CUDA_12 = extras.pip("install", "onnxruntime-gpu[cuda,cudnn]==1.23.*")
 # For a driver that will not tell. A batch that is too large is halved.
 _SMALL_GPU = 4 * 2**30
 _REMEDIES = {
@@ -69,7 +69,7 @@ def memory(device: str) -> int:
 
 def reinstall(wheels: Iterable[str] = ("onnxruntime", "onnxruntime-gpu")) -> str:
     right = "onnxruntime-gpu" if HAS_WHEEL else "onnxruntime"
-    return f"pip uninstall -y {' '.join(wheels) or right} && pip install {right}"
+    return f"{extras.pip('uninstall', *list(wheels) or [right])} && {extras.pip('install', right)}"
 
 
 def remedy(trouble: str, built_for: int | None) -> str:

@@ -1,5 +1,6 @@
 """The optional parts of an installation, and the commands that add them."""
 
+import shlex
 import sys
 from pathlib import Path
 
@@ -22,6 +23,17 @@ _TOOLS = {
 
 def _tool() -> str | None:
     return next((line for mark, line in _TOOLS.items() if Path(sys.prefix, mark).exists()), None)
+
+
+def pip(action: str, *packages: str) -> str:
+    """The command that installs in bdscan's own environment, or uninstalls from it."""
+    names, yes = shlex.join(packages), " -y" * (action == "uninstall")
+    match (_tool() or "").partition(" ")[0]:
+        case "uv":
+            return f"uv pip {action} --python {shlex.quote(sys.prefix)} {names}"
+        case "pipx":
+            return f"pipx runpip bdscan {action}{yes} {names}"
+    return f"pip {action}{yes} {names}"
 
 
 def command(extra: str) -> str:
