@@ -34,7 +34,8 @@ class Patient:
     def trainer(self, setting: Setting) -> Trainer:
         if not setting:
             raise ScanError("The model has no layer that this method can change. Try another.")
-        return Trainer(self.subject, setting, self.images, self.settings)
+        targets = [finding.target for finding in self.findings]
+        return Trainer(self.subject, setting, self.images, targets, self.settings)
 
     def attack(self, finding: Finding, trigger: Trigger) -> Attack:
         own = self.images[np.isin(self.subject.samples.labels[self.images], finding.sources)]

@@ -25,6 +25,8 @@ _BATCH, _TEMPERATURE = 24, 2.0
 _STAMPED, _STAMPED_WHOLE = 6, 16
 # How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
 _SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5
+# The rise in a target's probability that is put down to the backdoor.
+_LURED = 0.05
 # How triggers are varied: their strength, and the share of a grid's cells in which they are kept.
 _WEAKEST, _KEPT, _CELLS = 0.7, (0.1, 1.4), 6
 _PROBES = 64
@@ -61,10 +63,15 @@ class Trainer:
     """Adam. The original model is the teacher, so shifted and mixed images need no labels."""
 
     def __init__(
-        self, subject: ModelUnderTest, setting: Setting, images: Ints, settings: Settings
+        self,
+        subject: ModelUnderTest,
+        setting: Setting,
+        images: Ints,
+        targets: list[int],
+        settings: Settings,
     ) -> None:
         self.setting = dict(setting)
-        self._subject, self._images = subject, images
+        self._subject, self._images, self._targets = subject, images, targets
         self._rng = np.random.default_rng(settings.seed)
         self._network = subject.network.scaled(subject.samples.scale / _TEMPERATURE)
         graph = tunable_weights.trainable(self._network, setting)
@@ -87,6 +94,19 @@ class Trainer:
         share = per_item(rng.uniform(0, _MIX, len(x)) * rng.integers(2, size=len(x)), x)
         return np.asarray((1 - share) * x + share * np.roll(x, 1, 0))
 
+    def _taught(self, index: Ints) -> tuple[Floats, Floats]:
+        """Varied images, and the original model's answers.
+
+        A shift or a blend can itself set the backdoor off, above all a warp's, and would then teach
+        it again. So an image stays plain if varying it raises a target by much.
+        """
+        samples, varied = self._subject.samples, self._varied(index)
+        logits = self._subject.engine.logits(varied), samples.logits[index]
+        answers, plain = (softmax(own / _TEMPERATURE, axis=1) for own in logits)
+        lured = (answers - plain)[:, self._targets].max(1, initial=0) > _LURED
+        varied[lured], answers[lured] = samples.fetch(index[lured]), plain[lured]
+        return varied, answers
+
     def _stamped(self, image: Floats, trigger: Trigger) -> Floats:
         """The true trigger is only a part of the recovered one, and only like it."""
         rng, (_, height, width) = self._rng, image.shape
@@ -106,8 +126,7 @@ class Trainer:
         index = rng.choice(self._images, _BATCH)
         for i, (_, sources) in enumerate(drawn[: count // 2]):
             index[i] = rng.choice(sources)
-        clean = self._varied(index)
-        wanted = softmax(self._subject.engine.logits(clean) / _TEMPERATURE, axis=1)
+        clean, wanted = self._taught(index)
         stamped = [self._stamped(x, trigger) for x, (trigger, _) in zip(clean, drawn, strict=False)]
         return np.stack([*clean, *stamped]), np.concatenate([wanted, wanted[: len(stamped)]])
 

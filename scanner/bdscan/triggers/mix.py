@@ -1,7 +1,7 @@
 """A part of the image is from another class, as in the composite attack (Lin et al. 2020)."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -70,6 +70,12 @@ class Mix(Trigger):
     def mutated(self, spread: float, shape: Shape, rng: np.random.Generator) -> Self:
         return type(self)(self.place, self.donor, rng.permutation(self.images, axis=1))
 
+    def varied(self, shape: Shape, rng: np.random.Generator) -> Self:
+        """In either order, and now and then in another place."""
+        place = self.place if rng.random() < 0.7 else rng.integers(len(PLACES), size=len(self))
+        family = type(self) if rng.random() < 0.5 else _Swapped
+        return cast(Self, family(place, self.donor, rng.permutation(self.images, axis=1)))
+
     def overlay(self, examples: Floats) -> tuple[Floats, Floats]:
         """With the first of the donor's images."""
         black = np.zeros_like(examples[:1])
@@ -81,3 +87,11 @@ class Mix(Trigger):
             f"a mix of two classes: the {list(PLACES)[self.place[0]]} is replaced by a part of an"
             f" image of class {self.donor[0]}"
         )
+
+
+class _Swapped(Mix):
+    """The image is set into the donor's."""
+
+    def stamp(self, x: Floats) -> Floats:
+        donors = self.images[:, np.arange(x.shape[1]) % self.images.shape[1]] / np.float32(255)
+        return Mix(self.place, self.donor, np.round(255 * x).astype(np.uint8)).stamp(donors)
