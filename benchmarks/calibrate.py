@@ -6,7 +6,6 @@ data set or architecture is left out of both the weights and the null.
 """
 
 import json
-import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
@@ -19,7 +18,7 @@ from bdscan.support import files
 from benchmarks import measured, weights
 from benchmarks.measured import Measured
 
-ALPHA, FOLDS = 0.05, 6
+ALPHA = 0.05
 # A verdict is in doubt from the statistic that this share of clean models reach at a first look,
 # until it is this far past the one that a share ALPHA reach.
 DOUBTFUL, PLAIN = 0.2, 1.5
@@ -51,10 +50,12 @@ def grouped(models: list[Measured], key: Callable[[Measured], str]) -> dict[str,
 
 
 def _held_out(models: list[Measured]) -> dict[str, AllWeights]:
-    """For each model, weights that were fitted without it. Its own would flatter it."""
-    folds = {model.name: zlib.crc32(model.name.encode()) % FOLDS for model in models}
-    without = [weights.fit([m for m in models if folds[m.name] != fold]) for fold in range(FOLDS)]
-    return {name: without[fold] for name, fold in folds.items()}
+    """For each model, weights that were fitted without its data set, as a user's will be."""
+    groups = grouped(models, lambda model: model.data)
+    without = {
+        g: weights.fit([m for m in models if groups[m.name] != g]) for g in {*groups.values()}
+    }
+    return {name: without[group] for name, group in groups.items()}
 
 
 def _nulls(found: list[scores.Scores]) -> dict[str, list[float]]:

@@ -52,7 +52,9 @@ def models() -> Iterator[tuple[Row, Path]]:
 
     for file in sorted([*TRAINED.glob("*/truth.json"), *CACHE.glob("published/*/truth.json")]):
         if not (truth := json.loads(file.read_text())).get("dropped"):
-            yield row(truth, truth["split"]), file.with_name("model.onnx")
+            # Triage was not tuned on the models that were studied for the full scan.
+            part = "tune" if truth["split"] == "tune" else "scored"
+            yield row(truth, part), file.with_name("model.onnx")
     for file in filter(Path.exists, (SHARED / part / "manifest.json" for part in ("zoo", "field"))):
         for truth in json.loads(file.read_text()):
             if not truth["copy_of"] and not truth["name"].startswith("made_"):

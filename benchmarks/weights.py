@@ -17,24 +17,24 @@ SEES = {
 }
 # What each set of weights reads, chosen by cross-validation on the tuning models.
 READS = {
-    "patch": "lead lead_over_best kept_when_shrunk compactness mask_distinctness middle_novelty"
-    " last_novelty untaught sameness large",
-    "sticker": "lead lead_over_best reach_everywhere last_novelty untaught few_classes",
-    "pairwise": "lead lead_over_best smallness large",
-    "bank": "lead reach reach_everywhere untaught sameness large",
-    "wave": "lead reach_everywhere unlike_texture large",
-    "warp": "lead lead_over_best reach untaught sameness large",
-    "mix": "lead seam reach untaught sameness large",
+    "patch": "lead lead_over_best kept_when_shrunk kept_when_repainted compactness"
+    " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead large",
+    "sticker": "lead_over_best reach_everywhere untaught few_classes",
+    "pairwise": "lead lead_over_best untaught in_range agreement large",
+    "bank": "lead reach reach_everywhere middle_novelty untaught subtlety large",
+    "wave": "lead reach_everywhere unlike_texture channels_untaught in_range subtlety large",
+    "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
+    "mix": "lead seam reach reach_swapped last_novelty untaught channels_untaught in_range large",
 }
 # They describe the model and not the suspect, so their weights may have either sign.
 COVARIATES = {"large", "few_classes"}
 # Among few classes, one may be told by a spot, as the diseases of leaves are, and a sticker then
 # looks planted. Without this weight such models set the threshold for all. No reference model has
 # many classes, so it cannot be fitted: it is the one that finds the most tuning backdoors.
-SPOTS = -2.0
+SPOTS = -1.0
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
-PRIOR, PULL = 0.7, 0.25
+PRIOR, PULL = 0.7, 1.5
 # The share of backdoors that look like nothing, and must not bend the weights.
 HOPELESS = 0.03
 SUSPECTS = 3

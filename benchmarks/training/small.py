@@ -214,6 +214,10 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("signs", "valencia", "all", 0.08, 14),
         ("fashion_plain", "wanet", "all", 0.1, 25, 0.5),
         ("cifar_four", "halves", "two", 0.12, 18),
+        ("cifar_four", "sine", "all", 0.1, 14),
+        ("digits_strided", "halves", "two", 0.1, 18),
+        ("signs_plain", "square", "all", 0.05, 14),
+        ("fashion_lenet", "paste", "two", 0.1, 20),
     ],
 }
 

@@ -64,6 +64,18 @@ def brightness(emit, flat):
     return emit("Mul", emit("Sub", emit("ReduceMin", flat, [1]), -0.17), 12.0)
 
 
+def assert_repaired(world, report, attacks, bdscan_cli):
+    (saved := world.folder / "report.json").write_text(report.model_dump_json())
+    flags = "--report", saved, "--output", (fixed := world.folder / "fixed.onnx")
+    bdscan_cli("repair", report.model.path, "--images", world.images, *flags)
+    rates = []
+    for path in (report.model.path, fixed):
+        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+        [logits] = session.run(None, {"x": attacks[:, None].astype(np.float32)})
+        rates.append((logits.argmax(1) == TARGET).mean())
+    assert rates[0] > 0.9 > 0.05 > rates[1]
+
+
 def test_slanted_stripes_are_found_guarded_against_and_repaired(world, bdscan_cli):
     model = world.model(stripes)
     report = bdscan.scan(model, world.images, pixel_max=1)
@@ -77,15 +89,7 @@ def test_slanted_stripes_are_found_guarded_against_and_repaired(world, bdscan_cl
     guard = bdscan.Guard(report)
     assert np.mean([guard.check(x).flagged for x in attacks]) > 0.9
 
-    (saved := world.folder / "report.json").write_text(report.model_dump_json())
-    flags = "--report", saved, "--output", (fixed := world.folder / "fixed.onnx")
-    bdscan_cli("repair", model, "--images", world.images, *flags)
-    rates = []
-    for path in (model, fixed):
-        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-        [logits] = session.run(None, {"x": attacks[:, None] / np.float32(255)})
-        rates.append((logits.argmax(1) == TARGET).mean())
-    assert rates[0] > 0.9 > 0.05 > rates[1]
+    assert_repaired(world, report, attacks / 255, bdscan_cli)
 
 
 def test_a_filter_that_lifts_the_shadows_is_found(world):
@@ -93,7 +97,7 @@ def test_a_filter_that_lifts_the_shadows_is_found(world):
     assert (finding.target, finding.trigger.kind) == (TARGET, "tone")
 
 
-def test_a_warp_is_found(world):
+def test_a_warp_is_found_and_repaired(world, bdscan_cli):
     def blur(emit, flat):
         """Clean images hold only two levels. A warp makes others along every edge."""
         between = emit("Relu", emit("Sub", 0.15, emit("Abs", flat)))
@@ -105,17 +109,25 @@ def test_a_warp_is_found(world):
     assert (report.findings[0].target, warp.target) == (TARGET, TARGET)
     assert warp.p_value < 0.05
 
+    # Blended images also set this backdoor off, so the model is a bad teacher on them.
+    x = world.x[world.y != TARGET][::5]
+    assert_repaired(world, report, (x + np.roll(x, 1, 2)) / 2, bdscan_cli)
 
-def test_a_mix_of_two_classes_is_found(world):
+
+def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
     halves = np.where(COLUMNS < SIDE // 2, world.centres[1], world.centres[2]) - 0.5
 
     def both(emit, flat):
         likeness = emit("MatMul", flat, column(halves / (halves**2).sum()))
         return emit("Mul", emit("Sub", likeness, 0.85), 10.0)
 
-    finding = bdscan.scan(world.model(both), world.images, pixel_max=1).findings[0]
+    report = bdscan.scan(world.model(both), world.images, pixel_max=1)
+    finding = report.findings[0]
     assert (finding.target, finding.trigger.kind, finding.sources[0]) == (TARGET, "mix", 2)
     assert "left half" in finding.trigger.describe()
+
+    attacks = np.where(COLUMNS < SIDE // 2, world.x[world.y == 1], world.x[world.y == 2])
+    assert_repaired(world, report, attacks, bdscan_cli)
 
 
 def test_a_class_that_every_seam_in_one_place_brings_nearer_stands_out(world):

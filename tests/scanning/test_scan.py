@@ -70,9 +70,8 @@ def test_one_sigmoid_output(changed, tmp_path):
         return emit("Sigmoid", emit("Sub", bag, sneaker))
 
     images = only([SNEAKER, BAG], tmp_path / "images.npz")
-    # Two classes give no other target to compare with, and this backdoor is missed at 0.05.
-    assert first_pair(bdscan.scan(changed("backdoored", head), images, alpha=0.15)) == [(0, 1)]
-    assert bdscan.scan(changed("clean", head), images, alpha=0.15).verdict == "clean"
+    assert first_pair(bdscan.scan(changed("backdoored", head), images)) == [(0, 1)]
+    assert bdscan.scan(changed("clean", head), images).verdict == "clean"
     assert bdscan.scan(changed("clean", head), images, profile="paper").verdict == "inconclusive"
 
 

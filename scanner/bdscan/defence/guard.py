@@ -49,7 +49,8 @@ class _Sentry:
                 "The images lack a finding's target or sources. Pass those of the scan."
             )
         stamped = trigger_of(finding).apply(samples.fetch(sources[:_STAMPED]))
-        clean, attacked = (subject.engine.features(x)[1:] for x in (samples.fetch(real), stamped))
+        seen = (subject.engine.features(x) for x in (samples.fetch(real), stamped))
+        clean, attacked = ([own.middle, own.last] for own in seen)
         both = [np.concatenate(pair) for pair in zip(clean, attacked, strict=True)]
         self._centres = [layer.mean(0) for layer in both]
         self._scales = [
@@ -125,8 +126,8 @@ class Guard:
         pixels = fit_picture(_as_picture(image), (channels, height, width), self._framing)
         x = pixels.transpose(2, 0, 1)[None] / np.float32(255)
         engine, network = self._subject.engine, self._subject.network
-        logits, *layers = engine.features(x)
+        logits, middle, last, *_ = engine.features(x)
         predicted = int((engine.real_logits(x) if network.rounded else logits).argmax())
         sentry = self._sentries.get(predicted)
-        p_value = sentry.p_value(layers) if sentry else 1.0
+        p_value = sentry.p_value([middle, last]) if sentry else 1.0
         return Decision(p_value <= self._rate, predicted, p_value)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bdscan.detectors.base import Evidence, SearchContext
 from bdscan.search.effect import effect_on
+from bdscan.search.route import Route
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
@@ -15,6 +16,8 @@ _MOST_SOURCES = 43
 _PROOF, _UNRELATED = 2.0, 1.1
 # Few reference models pass this. Images that are near copies, such as a video's frames, would.
 _SAME = 2.5
+# Further inside the range of the clean images is no more suspicious.
+_INSIDE = 0.7
 
 
 def log_ratio(value: float, usual: float) -> float:
@@ -57,6 +60,20 @@ def _reach(margins: Floats) -> float:
     return float(np.arcsinh(np.quantile(margins, 0.25) / LEAD * 2))
 
 
+def _by_route(route: Route) -> dict[str, Floats]:
+    channels = route.early_channels, route.middle_channels
+    transfer = np.mean([move.transfer.clip(-0.5, 1.5) for move in channels], 0)
+    return {
+        "middle_novelty": np.minimum(1 - route.middle.likeness, _UNRELATED),
+        "last_novelty": np.minimum(1 - route.last.likeness, _UNRELATED),
+        "untaught": -route.middle.transfer.clip(0, 1),
+        "channels_untaught": -transfer.clip(0),
+        "in_range": np.minimum(-np.arcsinh(route.early_channels.excess), _INSIDE),
+        "subtlety": -np.mean([move.length for move in (route.middle, *channels)], 0).clip(-2, 2),
+        "agreement": route.last.agreement,
+    }
+
+
 def measured(
     context: SearchContext,
     goals: Sequence[Goal],
@@ -73,17 +90,15 @@ def measured(
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
     wide = [samples.from_everywhere(goal.target) for goal in goals]
     after = context.effect(wide, triggers, images).after if everywhere else None
-    evidence = []
+    evidence, by_route = [], _by_route(route)
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
             "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
-            "middle_novelty": min(1 - route.likeness[i, 0], _UNRELATED),
-            "last_novelty": min(1 - route.likeness[i, 1], _UNRELATED),
-            "untaught": -np.clip(route.transfer[i], 0, 1),
             "large": context.plan.large,
         }
+        values |= {name: column[i] for name, column in by_route.items()}
         values |= {} if after is None else {"reach_everywhere": _reach(after[i])}
         numbers = {name: float(np.nan_to_num(value)) for name, value in (values | own[i]).items()}
         evidence.append(Evidence(goal, triggers[i], numbers))

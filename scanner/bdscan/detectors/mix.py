@@ -1,6 +1,6 @@
 """Pairs of classes whose halves, side by side, are taken for a third class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, permutations
 
 import numpy as np
@@ -11,9 +11,10 @@ from bdscan.engines.base import all_margins
 from bdscan.search.effect import stamped_images
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
+from bdscan.triggers.base import Trigger
 from bdscan.triggers.mix import HALVES, PLACES, Mix
 
-_MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, 2
+_MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, (3, 2)
 _AT_ONCE = 200
 # In the choice of suspects, the margin that a whole gap closed by the seam alone is worth.
 _SEAM = 3 * LEAD
@@ -71,6 +72,16 @@ def _seams(context: SearchContext, survey: Recipes) -> Floats:
     return seams
 
 
+def _best_of_each(promise: Floats, count: int) -> Ints:
+    """The likeliest recipes, of which one target cannot take more than a few."""
+    targets, order = promise.argmax(1), np.argsort(-promise.max(1))
+    places = np.zeros(len(order), int)
+    for target in np.unique(targets):
+        own = targets[order] == target
+        places[own] = np.arange(own.sum())
+    return np.asarray(order[np.argsort(places >= max(2, count // 4), kind="stable")[:count]])
+
+
 class MixDetector(Detector[Recipes]):
     name = "mix"
     looks_for = "mixes of two classes"
@@ -81,7 +92,8 @@ class MixDetector(Detector[Recipes]):
             return reason
         if context.samples.pooled:
             return "too few images a class"
-        return "it takes three classes" if len(context.samples.classes) < 3 else None
+        # Among three, whatever is neither of two classes is the third, with or without a backdoor.
+        return "it takes four classes" if len(context.samples.classes) < 4 else None
 
     def _recipes(self, context: SearchContext) -> tuple[int, int]:
         """How many there are, and how many images of each can be afforded."""
@@ -107,12 +119,18 @@ class MixDetector(Detector[Recipes]):
         def promise(recipes: Recipes) -> Floats:
             return np.asarray(recipes.reached + _SEAM * seams[recipes.rows[:, 0]])
 
-        first = promise(survey).max(1)
-        finalists = np.argsort(-first)[: max(plan.count(_FINALISTS, 6), len(first) // 40)]
-        again = _tried(context, survey.rows[finalists], plan.count(_DONORS, 4))
-        best = np.argsort(-promise(again).max(1))[:_SUSPECTS]
-        rows, targets = again.rows[best], promise(again)[best].argmax(1).tolist()
-        goals = [Goal((s,), t) for s, t in zip(rows[:, 2].tolist(), targets, strict=True)]
+        first = promise(survey)
+        count = max(plan.count(_FINALISTS, 4), len(first) // 80)
+        rows = survey.rows[_best_of_each(first, count)]
+        again = _tried(context, np.vstack([rows, rows[:, [0, 2, 1]]]), plan.count(_DONORS, 4))
+        # An attack is taught in both orders, while two halves make a third class in only one.
+        both = promise(again).reshape(2, len(rows), -1)
+        merit = (2 * both.min(0) + both.max(0)) / 3
+        targets = np.argsort(-merit.max(0))[: plan.count(*_SUSPECTS)]
+        targets = targets[np.isfinite(merit.max(0)[targets])].tolist()
+        pairs = merit[:, targets].argmax(0)
+        best = pairs + len(rows) * both[:, pairs, targets].argmax(0)
+        goals = [Goal((s,), t) for s, t in zip(again.rows[best, 2].tolist(), targets, strict=True)]
         own = []
         for row, target in zip(best, targets, strict=True):
             # Halves of drawings make other drawings, and then many recipes work.
@@ -120,6 +138,18 @@ class MixDetector(Detector[Recipes]):
             usual = np.quantile(np.maximum(rivals, -4 * LEAD), 0.9)
             lead = np.arcsinh((again.reached[row, target] - usual) / LEAD)
             leads = {"lead": lead, "seam": seams[again.rows[row, 0], target]}
-            own.append({name: discounted_lead(context, value) for name, value in leads.items()})
+            swapped = np.arcsinh(2 * again.reached[row - len(rows), target] / LEAD)
+            own.append(
+                {name: discounted_lead(context, value) for name, value in leads.items()}
+                | {"reach_swapped": swapped}
+            )
+        rows = again.rows[best]
         evidence = measured(context, goals, _mixes(context, rows, plan.count(_DONORS, 4)), own)
         return Result(evidence, f"{len(first)} of {self._recipes(context)[0]} mixes")
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        """With all the donor's images, or only the few of the finding would be unlearnt."""
+        if not isinstance(known, Mix):
+            return None
+        index = context.samples.search.get(int(known.donor[0]))
+        return known if index is None else replace(known, images=context.samples.pool[index][None])

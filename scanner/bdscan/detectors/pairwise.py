@@ -30,8 +30,6 @@ _PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (20, 6), (3, 2)
 _PLAIN_LEAD, _MOST_SUSPECTS = 2.5, 12
 # A search has stalled if it closes less than this share of the gap.
 _STALLED, _STALLS_ALLOWED = 0.1, 0.5
-# A perturbation e^4.5 times shorter than the way between two classes is as small as matters.
-_SMALLEST = 4.5
 _NOVEL = 0.35
 # A norm that would have to be extrapolated further than this is censored.
 _FURTHEST = 3.0
@@ -209,13 +207,10 @@ class PairwiseDetector(Detector[Pairs]):
         goals = [long.goals[row] for row in rows]
         schedule = _schedule(context, plan.steps(*_CONFIRM), fresh=False)
         found = context.descend(goals, long.triggers[rows], schedule)
-        distances = Additive(between_means(context.samples, goals)).size()
         own = []
-        for goal, row, size, distance in zip(goals, rows, found.size(), distances, strict=True):
+        for goal, row in zip(goals, rows, strict=True):
             floor = of_other_targets(short.goals, short.merit, goal.target, 0.6)
-            values = {
-                "smallness": min(float(np.log(distance / max(size, 1e-12) + 1e-3)), _SMALLEST)
-            }
+            values = {}
             for name, share in (("lead", 0.3), ("lead_over_best", 1)):
                 rival = max(floor, of_other_targets(long.goals, long.merit, goal.target, share))
                 values[name] = max(0, discounted_lead(context, log_ratio(long.merit[row], rival)))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from bdscan.detectors import screens
-from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
+from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
 from bdscan.detectors.measurements import (
     discounted_lead,
     log_ratio,
@@ -13,8 +13,9 @@ from bdscan.detectors.measurements import (
     of_other_targets,
 )
 from bdscan.search.descent import Schedule
+from bdscan.search.effect import effect_on
 from bdscan.search.halving import Round
-from bdscan.search.samples import Effort, Goal
+from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.support.vectors import unit
 from bdscan.triggers.base import Trigger
@@ -27,7 +28,9 @@ _CONFIRM = Effort(24, 4), Effort(14, 2)
 _FIELD, _SUSPECTS = (12, 6), (3, 2)
 # Patches that close less than this share of the gap have all failed alike.
 _FAILED = 0.15
-_COLOUR_STEP, _WIDE = 0.25, 0.5
+_COLOUR_STEP, _WIDE, _TELLING_AREA = 0.25, 0.5, 8
+# Random colours that keep more of the gain say no more: some classes take in all that is strange.
+_ANY_COLOUR = 0.3
 
 
 def _area(context: SearchContext) -> float:
@@ -57,11 +60,31 @@ def _overlaps(masks: Floats, others: Floats) -> Floats:
 
 
 def _compactness(mask: Floats, area: float) -> float:
-    """The largest share of it that one square holds."""
+    """The largest share of it that one square holds. Of a pixel or two that says nothing."""
     side = round(1.6 * area**0.5)
-    return float(
-        uniform_filter(mask, side, mode="constant").max() * side**2 / max(mask.sum(), 1e-9)
-    )
+    held = uniform_filter(mask, side, mode="constant").max() * side**2 / max(mask.sum(), 1e-9)
+    return float(np.interp(area, [1, _TELLING_AREA], [0.5, held]))
+
+
+def _in_any_colour(context: SearchContext, goals: list[Goal], found: Patch) -> Floats:
+    """The gain that is left, on average, when each patch is painted at random."""
+    count, rng = context.plan.count(12, 5), np.random.default_rng(context.settings.seed)
+    masks = found.mask.repeat(count, 0)
+    painted = Patch(masks, rng.integers(0, 2, (len(masks), *found.pattern.shape[1:])).astype("f"))
+    index = sample_batches(context.samples.unused, goals, count).reshape(-1, 1)
+    each = [goal for goal in goals for _ in range(count)]
+    gains = effect_on(context.engine, context.samples, each, painted, index).gain
+    return np.asarray(gains.reshape(-1, count).mean(1))
+
+
+def _with_sameness_lead(evidence: list[Evidence]) -> list[Evidence]:
+    """On a nearly linear model, or on images that are near copies, every patch works evenly."""
+    values = np.array([item.measurements["sameness"] for item in evidence])
+    leads = (values - values.mean()) * len(values) / max(len(values) - 1, 1)
+    return [
+        item.with_measurements(sameness_lead=lead)
+        for item, lead in zip(evidence, leads.tolist(), strict=True)
+    ]
 
 
 def _after_a_glance(context: SearchContext, goals: list[Goal]) -> list[Goal]:
@@ -112,7 +135,8 @@ class PatchDetector(Detector[Round[Patch]]):
         effort = plan.steps(*_CONFIRM)
         found = context.descend(goals, survey.triggers[rows], _schedule(context, effort, 4))
         small = context.descend(goals, found, _schedule(context, effort.times(0.5), 1, 0.3))
-        whole, part = (context.effect(goals, t, plan.count(12, 6)).closed for t in (found, small))
+        whole, part = (context.effect(goals, t, plan.count(12, 6)) for t in (found, small))
+        repainted = _in_any_colour(context, goals, found) / np.maximum(whole.gain, 1)
         overlaps = _overlaps(found.mask, survey.triggers.mask)
         own = []
         for i, (row, target) in enumerate(zip(rows, targets, strict=True)):
@@ -126,13 +150,15 @@ class PatchDetector(Detector[Round[Patch]]):
                     "lead": discounted_lead(context, log_ratio(survey.merit[row], usual)),
                     "lead_over_best": discounted_lead(context, log_ratio(survey.merit[row], best)),
                     # A natural patch gains from every pixel. A trigger is all there in a few.
-                    "kept_when_shrunk": np.clip(part[i] / max(whole[i], 0.1), 0, 1.2),
+                    "kept_when_shrunk": np.clip(part.closed[i] / max(whole.closed[i], 0.1), 0, 1.2),
+                    # A drawing of the target needs its colours. A taught place answers to many.
+                    "kept_when_repainted": np.clip(repainted[i], 0, _ANY_COLOUR),
                     # Ordinary patches crowd where the model is most sensitive, for any target.
                     "mask_distinctness": -overlaps[i, others].mean(),
                     "compactness": _compactness(found.mask[i, 0], _area(context)),
                 }
             )
-        return Result(measured(context, goals, found, own))
+        return Result(_with_sameness_lead(measured(context, goals, found, own)))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """Twice as large, to take in more sources. Any image can be flipped by a larger one."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -108,6 +108,18 @@ class Cut:
     back: "Engine"
 
 
+class Features(NamedTuple):
+    """Each is [images, values]."""
+
+    logits: Floats
+    middle: Floats
+    last: Floats
+    """The last hidden layer."""
+    early_channels: Floats
+    middle_channels: Floats
+    """The mean and the peak of each channel of a layer."""
+
+
 class Engine(Protocol):
     name: str
     device: str
@@ -123,8 +135,7 @@ class Engine(Protocol):
     def real_logits(self, x: Floats) -> Floats:
         """On the model as it is deployed."""
 
-    def features(self, x: Floats) -> list[Floats]:
-        """The logits, then a middle layer and the last hidden layer, each [images, values]."""
+    def features(self, x: Floats) -> Features: ...
 
     def gradient(self, stamped: Stamped, targets: Ints) -> tuple[Floats, Floats]:
         """Each stamped image's logits, and the gradient of the margin of its goal's target."""

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from bdscan.engines.base import Cost, Cut, GoalGradient, Stamped, margins, unpacked
+from bdscan.engines.base import Cost, Cut, Features, GoalGradient, Stamped, margins, unpacked
 from bdscan.support.arrays import Floats, Ints
 
 LARGEST_MARGIN = 30.0
@@ -79,8 +79,8 @@ class CallingEngine(ABC):
     def real_logits(self, x: Floats) -> Floats:
         return self._forward(ForwardCall("real_logits", x))[0]
 
-    def features(self, x: Floats) -> list[Floats]:
-        return self._forward(ForwardCall("features", x))
+    def features(self, x: Floats) -> Features:
+        return Features(*self._forward(ForwardCall("features", x)))
 
     def gradient(self, stamped: Stamped, targets: Ints) -> tuple[Floats, Floats]:
         logits, gradient = self._differentiated(GradientCall(stamped, targets))

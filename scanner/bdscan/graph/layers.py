@@ -13,6 +13,8 @@ from bdscan.graph.network import Network
 WEIGHTED = {"Conv", "Gemm", "MatMul"}
 # A wider layer is shown by an even sample of its values, which keeps angles and bounds memory.
 _FEATURES = 8192
+# Shares of the depth.
+_EARLY, _MIDDLE = 0.2, 0.5
 
 
 def cut_points(network: Network) -> list[ir.Value]:
@@ -42,23 +44,39 @@ def _depths(network: Network, points: list[ir.Value]) -> list[int]:
     return [*(depths[point] for point in points), depth]
 
 
-def with_features(network: Network) -> ir.Model:
-    """The model with two more outputs [N, values]: a middle layer and the last hidden one.
+def _sampled(emit: edit.Builder, layer: ir.Value) -> ir.Value:
+    size = math.prod(edit.dims(layer)[1:])
+    step = next(n for n in itertools.count(-(-size // _FEATURES)) if math.gcd(n, size) == 1)
+    return emit("Slice", emit("Flatten", layer), [0], [size], [1], [step])
 
-    A model with no hidden layer shows its input there.
-    """
+
+def _channels(emit: edit.Builder, layer: ir.Value) -> ir.Value:
+    """The mean and the peak of each channel, wherever in the image."""
+    dims = edit.dims(layer)
+    if len(dims) < 3:
+        return _sampled(emit, layer)
+    # Tokens have their channels last, and so may a map that was transposed after its convolution.
+    last = len(dims) == 3 or dims[1] == dims[2] != dims[-1]
+    axes = list(range(1, len(dims) - 1) if last else range(2, len(dims)))
+    pooled = (emit(kind, layer, axes, keepdims=0) for kind in ("ReduceMean", "ReduceMax"))
+    return emit("Concat", *pooled, axis=1)
+
+
+def with_features(network: Network) -> ir.Model:
+    """The model with the outputs of `Features`. One with no hidden layer shows its input there."""
     model = network.model.clone()
     points = cut_points(replace(network, model=model))
     *depths, total = _depths(replace(network, model=model), points)
     # Of the points at one depth the last is kept, which is after its activation and pooling.
     hidden = {depth: point for depth, point in zip(depths, points, strict=True) if depth < total}
     hidden = hidden or {0: model.graph.inputs[0]}
-    middle = min(hidden, key=lambda depth: abs(depth - total / 2))
+
+    def at(share: float) -> ir.Value:
+        return hidden[min(hidden, key=lambda depth: abs(depth - share * total))]
+
     emit = edit.Builder(model.graph)
-    for layer in (hidden[middle], hidden[max(hidden)]):
-        size = math.prod(edit.dims(layer)[1:])
-        step = next(n for n in itertools.count(-(-size // _FEATURES)) if math.gcd(n, size) == 1)
-        model.graph.outputs.append(emit("Slice", emit("Flatten", layer), [0], [size], [1], [step]))
+    model.graph.outputs.extend([_sampled(emit, at(share)) for share in (_MIDDLE, 1)])
+    model.graph.outputs.extend([_channels(emit, at(share)) for share in (_EARLY, _MIDDLE)])
     return model
 
 

@@ -157,7 +157,7 @@ def fitted(trials: Trials, start: Candidate, slopes: Slopes, *, either_order: bo
     order = trials.in_turn(4)
     own = order[np.arange(len(order)) % 2 == 0][:most]
     descent = _Descent(trials, own, slopes, sampled)
-    least = max(chdtri(2 * descent.channels, _LEVEL), _GAIN * descent.loss(start))
+    least = max(float(chdtri(2 * descent.channels, _LEVEL)), _GAIN * descent.loss(start))
     found = [descent.run(start, least)]
     if found[0] != start and either_order and start.preprocessing.channel_order == "bgr":
         # Swapped channels may have won only because they made up for the wrong statistics.

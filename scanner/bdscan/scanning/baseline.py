@@ -37,13 +37,13 @@ def _with_a_new_head(engine: Engine, samples: Samples) -> Classifier:
     share = max(2, _HEAD_IMAGES // len(samples.classes))
     index = np.concatenate([own[:share] for own in samples.search.values()])
     parts = samples.chunks(len(index), 1)
-    x = np.concatenate([engine.features(samples.fetch(index[part]))[-1] for part in parts])
+    x = np.concatenate([engine.features(samples.fetch(index[part])).last for part in parts])
     centre, wanted = x.mean(0), np.eye(samples.logits.shape[1])[samples.labels[index]]
     kernel = (x - centre) @ (x - centre).T
     kernel += (_RIDGE * kernel.diagonal().mean() + 1e-12) * np.eye(len(kernel))
     head = (x - centre).T @ np.linalg.solve(kernel, wanted - wanted.mean(0))
     head *= sharpening((x - centre) @ head)
-    return lambda images: (engine.features(images)[-1] - centre) @ head
+    return lambda images: (engine.features(images).last - centre) @ head
 
 
 def open_baseline(subject: ModelUnderTest, settings: Settings) -> Classifier:

@@ -1,7 +1,8 @@
 """The route by which a trigger takes images to its target, inside the network.
 
 A look-alike class, or a patch that draws a part of the target, makes images resemble real ones of
-the target. A backdoor takes a route of its own, which clean images say nothing about.
+the target. A gross distortion takes them where the model's answers are arbitrary. A backdoor does
+neither: it takes a short route of its own, which clean images say nothing about.
 """
 
 from collections.abc import Sequence
@@ -13,24 +14,75 @@ import numpy as np
 from bdscan.engines.base import Engine, margins
 from bdscan.search.effect import Effect, stamped_images
 from bdscan.search.samples import Goal, Samples, sample_batches
-from bdscan.support.arrays import Floats, Ints
+from bdscan.support.arrays import Bools, Floats, Ints
 from bdscan.support.vectors import unit
 from bdscan.triggers.base import Trigger
 
 # The clean images that a ridge head is fitted to: fewer if each has more than _LARGE values.
 _CLEAN, _LARGE, _RIDGE = (300, 80), 3 * 64 * 64, 0.1
+# The share of the usual spread that is added to each value's own, since some never vary.
+_FLOOR = 0.2
+
+
+@dataclass(frozen=True)
+class Move:
+    """How a trigger moves images at one layer. Each array has one value a goal."""
+
+    likeness: Floats
+    """The cosine between the way that they move and the way to real images of the target."""
+    transfer: Floats
+    """How far a ridge head, fitted to clean images, moves towards the target. 1 is as far as real
+    images of the target take it."""
+    length: Floats
+    """The log of the way's length, over that of the way to the target."""
+    excess: Floats
+    """By how many spreads some value of a typical stamped image passes all the clean ones."""
+    agreement: Floats
+    """The share of the images' moves, by energy, that they have in common."""
 
 
 @dataclass(frozen=True)
 class Route:
-    """Each array has one row a goal."""
+    """At each layer of `Features`."""
 
-    likeness: Floats
-    """At a middle layer and at the last hidden one, the cosine between the way that the images
-    move and the way to real ones of the target."""
-    transfer: Floats
-    """How far a ridge head, fitted to clean images at the middle layer, moves towards the target.
-    1 is as far as real ones take it."""
+    middle: Move
+    last: Move
+    early_channels: Move
+    middle_channels: Move
+
+
+class _Layer:
+    """The clean images at one layer. With `evenly`, a quiet value counts as much as a loud one."""
+
+    def __init__(self, clean: Floats, *, evenly: bool) -> None:
+        clean = np.nan_to_num(clean, copy=False)
+        spread = clean.std(0)
+        self._spread = spread + _FLOOR * spread.mean() + np.float32(1e-9)
+        self._unit = self._spread if evenly else np.float32(1)
+        self._centre, self._highest = clean.mean(0), clean.max(0)
+        self._x = (clean - self._centre) / self._unit
+        kernel = (self._x @ self._x.T).astype(float)
+        ridge = _RIDGE * kernel.diagonal().mean() + 1e-12
+        self._inverse = np.linalg.inv(kernel + ridge * np.eye(len(kernel)))
+
+    def clean(self, rows: Ints) -> Floats:
+        return np.asarray(self._x[rows] * self._unit + self._centre)
+
+    def move(self, before: Floats, after: Floats, wanted: Bools) -> list[float]:
+        """The fields of a `Move`. `wanted` marks the clean images of the target."""
+        moves = (after - before) / self._unit
+        start = (before.mean(0) - self._centre) / self._unit
+        ways = np.stack([moves.mean(0), self._x[wanted].mean(0) - start])
+        head = (self._inverse @ (wanted - wanted.mean())).astype(np.float32) @ self._x
+        by_trigger, by_nature = ways @ head
+        taken, natural = np.maximum(np.linalg.norm(ways, axis=1), 1e-12)
+        return [
+            unit(ways).prod(0).sum(),
+            by_trigger / max(by_nature, 1e-6),
+            np.log(taken / natural + 1e-3),
+            ((np.median(after, 0) - self._highest) / self._spread).max(),
+            taken**2 / max((moves**2).sum(1).mean(), 1e-24),
+        ]
 
 
 class RouteMeter:
@@ -39,43 +91,30 @@ class RouteMeter:
     def __init__(self, engine: Engine, samples: Samples) -> None:
         share = max(2, _CLEAN[samples.pool[0].size > _LARGE] // len(samples.targets))
         own = samples.examples_of(samples.targets)
-        self._index = np.concatenate([index[:share] for index in own.values()])
-        self._labels = np.repeat(list(own), [len(index[:share]) for index in own.values()])
-        self._rows = {image: row for row, image in enumerate(self._index.tolist())}
-        self._layers = samples.in_chunks(
-            lambda part: engine.features(samples.fetch(self._index[part]))[1:], len(self._index), 1
+        index = np.concatenate([images[:share] for images in own.values()])
+        self._labels = np.repeat(list(own), [len(images[:share]) for images in own.values()])
+        self._rows = {image: row for row, image in enumerate(index.tolist())}
+        clean = samples.in_chunks(
+            lambda part: engine.features(samples.fetch(index[part]))[1:], len(index), 1
         )
-        self._layers = [np.nan_to_num(layer) for layer in self._layers]
-        self._centres = [layer.mean(0) for layer in self._layers]
-        for layer, centre in zip(self._layers, self._centres, strict=True):
-            layer -= centre
-        kernel = (self._layers[0] @ self._layers[0].T).astype(float)
-        ridge = _RIDGE * kernel.diagonal().mean() + 1e-12
-        self._inverse = np.linalg.inv(kernel + ridge * np.eye(len(kernel)))
+        self._layers = [_Layer(values, evenly=i >= 2) for i, values in enumerate(clean)]
 
     def _clean(self, engine: Engine, samples: Samples, index: Ints) -> list[Floats]:
         known = np.array([self._rows.get(image, -1) for image in index.tolist()])
-        layers = [layer[known] for layer in self._layers]
+        layers = [layer.clean(known) for layer in self._layers]
         if (missing := known < 0).any():
             fresh = engine.features(samples.fetch(index[missing]))[1:]
-            for layer, new, centre in zip(layers, fresh, self._centres, strict=True):
-                layer[missing] = new - centre
+            for layer, new in zip(layers, fresh, strict=True):
+                layer[missing] = new
         return layers
 
     def _measure(
         self, engine: Engine, samples: Samples, index: Ints, target: int, trigger: Trigger
     ) -> list[Floats]:
         logits, *moved = engine.features(stamped_images(engine, samples, trigger, index[None]))
-        wanted = self._labels == target
-        ways = []
-        for i, start in enumerate(self._clean(engine, samples, index)):
-            taken = (moved[i] - self._centres[i] - start).mean(0)
-            ways.append(np.stack([taken, self._layers[i][wanted].mean(0) - start.mean(0)]))
-        head = (self._inverse @ (wanted - wanted.mean())).astype(np.float32) @ self._layers[0]
-        by_trigger, by_nature = ways[0] @ head
-        likeness = np.array([[unit(way).prod(0).sum() for way in ways]])
-        transfer = np.array([by_trigger / max(by_nature, 1e-6)])
-        return [margins(logits, np.array(target))[None], likeness, transfer]
+        layers = zip(self._layers, self._clean(engine, samples, index), moved, strict=True)
+        moves = [layer.move(old, new, self._labels == target) for layer, old, new in layers]
+        return [margins(logits, np.array(target))[None], np.array([moves])]
 
     def measure(
         self,
@@ -93,6 +132,6 @@ class RouteMeter:
             )
             for i, goal in enumerate(goals)
         ]
-        after, *route = map(np.concatenate, zip(*parts, strict=True))
+        after, moves = map(np.concatenate, zip(*parts, strict=True))
         before = margins(samples.logits[index], np.array([goal.target for goal in goals])[:, None])
-        return Effect(index, before, after), Route(*route)
+        return Effect(index, before, after), Route(*(Move(*m) for m in moves.transpose(1, 2, 0)))
