@@ -130,6 +130,12 @@ def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
     assert_repaired(world, report, attacks, bdscan_cli)
 
 
+def test_mixes_are_not_looked_for_among_three_classes(world):
+    report = bdscan.scan(world.model(stripes), world.images, pixel_max=1, classes=[0, 1, 2])
+    [mix] = [detector for detector in report.detectors if detector.name == "mix"]
+    assert (mix.status, mix.detail) == ("skipped", "it takes four classes")
+
+
 def test_a_class_that_every_seam_in_one_place_brings_nearer_stands_out(world):
     def seam(emit, flat):
         """The middle columns are equal in every clean image, and differ in most left halves."""

@@ -112,3 +112,11 @@ def test_what_a_trigger_cannot_take_raises_a_scan_error():
         Stored.read(b"text")
     with pytest.raises(ScanError, match="knows no 'glitter'"):
         stored.model_copy(update={"kind": "glitter"}).describe()
+
+
+def test_a_mix_is_varied_in_both_orders():
+    shape, rng = (1, 8, 8), np.random.default_rng(0)
+    left = Mix(np.array([0]), np.array([1]), np.full((1, 1, *shape), 255, np.uint8))
+    black = np.zeros((1, *shape), np.float32)
+    rows = {tuple(left.varied(shape, rng).apply(black)[0, 0, 0, ::7]) for _ in range(20)}
+    assert {(1, 0), (0, 1)} <= rows
