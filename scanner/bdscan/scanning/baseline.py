@@ -24,10 +24,10 @@ Classifier = Callable[[Floats], Floats]
 
 _IMAGES, _HEAD_IMAGES, _RIDGE = 16, 300, 0.1
 # A trigger is natural if this share of its effect carries over. Otherwise each share by which it
-# falls short of the others, beyond the slack, is worth this many log odds. These were set and not
-# fitted; `benchmarks.baseline` measures what they gain.
+# falls short of the others, beyond the slack, is worth this many log odds. The last two were chosen
+# on the small tuning models; `benchmarks.baseline` measures what they gain.
 _NATURAL, _CLEARED = 0.85, -10.0
-_SLACK, _WORTH = 0.2, 20.0
+_SLACK, _WORTH = 0.2, 5.0
 # Settings that say how to open the model under test, and not the baseline.
 _OWN = {"baseline", "logits", "weights", "revision", "labels", "classes", "layer"}
 
