@@ -31,6 +31,12 @@ def test_p_values_fall_as_scores_rise_and_never_undercut_the_count():
     assert null.p_value(max(null.scores)) == pytest.approx(2 / 56)
 
 
+def test_evidence_just_past_the_reference_is_not_yet_strong():
+    null = calibration().nulls["standard"][MODEL]
+    near, far = (null.p_value(max(null.scores) + past) for past in (0.3, 2))
+    assert far < null.strong < near < null.supported
+
+
 def test_agreement_adds_up_and_blindness_costs_nothing():
     assert scores.joint([2.0, -40.0]) == pytest.approx(2.0)
     assert scores.joint([2.0, 2.0]) > 4

@@ -40,6 +40,11 @@ class Null:
         """The smallest p-value that counting supports. Smaller ones are extrapolated."""
         return 1 / (len(self.scores) + 1)
 
+    @property
+    def strong(self) -> float:
+        """The p-value below which evidence is strong. Clean models do just pass the reference."""
+        return self.supported / 3
+
     def p_value(self, score: float) -> float:
         """The share of clean models that score as high. Past them all, an exponential tail."""
         ranked = np.sort(self.scores)[::-1]

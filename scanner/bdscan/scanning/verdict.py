@@ -102,9 +102,7 @@ def _confirmed(context: SearchContext, suspect: Suspect, unlike: bool) -> Findin
             )
         if works:
             detectors = list(dict.fromkeys([witness.detector, *agree]))
-            strong = suspect.null is None or (
-                suspect.p_value < suspect.null.supported and not unlike
-            )
+            strong = suspect.null is None or (suspect.p_value < suspect.null.strong and not unlike)
             return findings.written(context, suspect, detectors, trigger, works, strong=strong)
     return None
 
