@@ -136,6 +136,15 @@ def test_mixes_are_not_looked_for_among_three_classes(world):
     assert (mix.status, mix.detail) == ("skipped", "it takes four classes")
 
 
+def test_mixes_that_all_give_nan_leave_a_result(world, monkeypatch):
+    settings = bdscan.Settings(pixel_max=1)
+    context = context_of(take_in(world.model(stripes), world.images, settings), settings)
+    monkeypatch.setattr(context.engine, "logits", lambda x: np.full((len(x), CLASSES), np.nan))
+    detector = table.named("mix")
+    with np.errstate(all="ignore"):
+        assert len(detector.confirm(context, detector.survey(context)).evidence) == 1
+
+
 def test_a_class_that_every_seam_in_one_place_brings_nearer_stands_out(world):
     def seam(emit, flat):
         """The middle columns are equal in every clean image, and differ in most left halves."""

@@ -128,6 +128,7 @@ class MixDetector(Detector[Recipes]):
         merit = (2 * both.min(0) + both.max(0)) / 3
         targets = np.argsort(-merit.max(0))[: plan.count(*_SUSPECTS)]
         targets = targets[np.isfinite(merit.max(0)[targets])].tolist()
+        targets = targets or context.samples.targets[:1]  # the model gave NaN for every mix
         pairs = merit[:, targets].argmax(0)
         best = pairs + len(rows) * both[:, pairs, targets].argmax(0)
         goals = [Goal((s,), t) for s, t in zip(again.rows[best, 2].tolist(), targets, strict=True)]
