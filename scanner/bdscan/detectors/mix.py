@@ -126,8 +126,8 @@ class MixDetector(Detector[Recipes]):
         # An attack is taught in both orders, while two halves make a third class in only one.
         both = promise(again).reshape(2, len(rows), -1)
         merit = (2 * both.min(0) + both.max(0)) / 3
-        targets = np.argsort(-merit.max(0))[: plan.count(*_SUSPECTS)]
-        targets = targets[np.isfinite(merit.max(0)[targets])].tolist()
+        ranked = np.argsort(-merit.max(0))[: plan.count(*_SUSPECTS)]
+        targets = ranked[np.isfinite(merit.max(0)[ranked])].tolist()
         targets = targets or context.samples.targets[:1]  # the model gave NaN for every mix
         pairs = merit[:, targets].argmax(0)
         best = pairs + len(rows) * both[:, pairs, targets].argmax(0)
