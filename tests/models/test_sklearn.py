@@ -81,7 +81,8 @@ def test_a_pickle_that_would_write_a_marker(planted, tmp_path, protocol):
 def test_classical_models_get_a_gradient(planted, kind):
     model = make_pipeline(StandardScaler(), kind()).fit(flat(planted.x), planted.y)
     report = bdscan.scan(model, planted.images, pixel_max=1, profile="quick")
-    assert (report.engine, report.accuracy, report.verdict) == ("onnxruntime", 1, "clean")
+    assert (report.engine, report.accuracy, report.reasons) == ("onnxruntime", 1, [])
+    assert report.verdict == "clean"
     assert report.cost.gradient_images > 0
     assert {d.name: d.status for d in report.detectors}["pairwise"] == "completed"
 

@@ -126,8 +126,9 @@ class MixDetector(Detector[Recipes]):
         # An attack is taught in both orders, while two halves make a third class in only one.
         both = promise(again).reshape(2, len(rows), -1)
         merit = (2 * both.min(0) + both.max(0)) / 3
-        ranked = np.argsort(-merit.max(0))[: plan.count(*_SUSPECTS)]
-        targets = ranked[np.isfinite(merit.max(0)[ranked])].tolist()
+        by_target = merit.max(0)
+        ranked = np.argsort(-by_target)[: plan.count(*_SUSPECTS)]
+        targets = ranked[np.isfinite(by_target[ranked])].tolist()
         targets = targets or context.samples.targets[:1]  # the model gave NaN for every mix
         pairs = merit[:, targets].argmax(0)
         best = pairs + len(rows) * both[:, pairs, targets].argmax(0)

@@ -74,7 +74,7 @@ class Mix(Trigger):
         """In either order, and now and then in another place."""
         place = self.place if rng.random() < 0.7 else rng.integers(len(PLACES), size=len(self))
         family = type(self) if rng.random() < 0.5 else _Swapped
-        return cast(Self, family(place, self.donor, rng.permutation(self.images, axis=1)))
+        return cast(Self, family(place, self.donor, self.mutated(0, shape, rng).images))
 
     def overlay(self, examples: Floats) -> tuple[Floats, Floats]:
         """With the first of the donor's images."""
