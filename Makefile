@@ -64,11 +64,12 @@ bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.device
 	$(BIN)/python -m benchmarks.rival
 
-# Hours on two cores. Every step resumes where it stopped.
+# The tuning models are not trained: their measurements are in benchmarks/reference.
 accuracy: .venv/bench.stamp
-	$(BIN)/python -m benchmarks.train small
-	$(BIN)/python -m benchmarks.train large
-	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.train small 'small_scored_*'
+	$(BIN)/python -m benchmarks.train large 'large_scored_*'
+	$(BIN)/python -m benchmarks.search --part scored
+	$(BIN)/python -m benchmarks.search zoo field
 	$(BIN)/python -m benchmarks.score
 
 reproduce: .venv/bench.stamp
