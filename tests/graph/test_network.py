@@ -194,20 +194,21 @@ def test_an_unknown_layer_lists_the_known_ones(network):
         OrtEngine(network(small_cnn)).cut("nowhere")
 
 
+@pytest.mark.parametrize("stride", [1, 2], ids=["square", "oblong"])
 @pytest.mark.parametrize("order", [[0, 1, 2, 3], [0, 2, 3, 1]])
-def test_channels_are_pooled_whether_they_come_first_or_last(network, order):
-    gains = normal(5, 3, 1, 1)
+def test_channels_are_pooled_whether_they_come_first_or_last(network, order, stride):
+    gains, size = normal(5, 3, 1, 1), 320 // stride
 
     def body(e, x):
-        layer = e("Transpose", e("Conv", x, gains), perm=order)
+        layer = e("Transpose", e("Conv", x, gains, strides=[1, stride]), perm=order)
         # Reading the layer twice keeps it the last cut point of its depth.
         flat = e("Flatten", layer)
         return e(
             "Add",
-            e("MatMul", flat, normal(320, 4)),
-            e("MatMul", e("Flatten", e("Abs", layer)), normal(320, 4, seed=2)),
+            e("MatMul", flat, normal(size, 4)),
+            e("MatMul", e("Flatten", e("Abs", layer)), normal(size, 4, seed=2)),
         )
 
-    maps = np.einsum("oc,nchw->nohw", gains[..., 0, 0], IMAGES)
+    maps = np.einsum("oc,nchw->nohw", gains[..., 0, 0], IMAGES[..., ::stride])
     pooled = OrtEngine(network(body)).features(IMAGES).early_channels
     np.testing.assert_allclose(pooled, np.hstack([maps.mean((2, 3)), maps.max((2, 3))]), atol=1e-4)

@@ -50,14 +50,22 @@ def _sampled(emit: edit.Builder, layer: ir.Value) -> ir.Value:
     return emit("Slice", emit("Flatten", layer), [0], [size], [1], [step])
 
 
+def _has_channels_last(layer: ir.Value) -> bool:
+    """Tokens have, and so may a map that was transposed after its convolution."""
+    dims, node = edit.dims(layer), layer.producer()
+    if len(dims) == 3 or dims[1] == dims[2] != dims[-1]:
+        return True
+    while node and node.op_type != "Conv":
+        node = edit.operand(node, 0).producer() if node.inputs else None
+    return node is not None and edit.dims(node.outputs[0])[1] == dims[-1] not in dims[1:-1]
+
+
 def _channels(emit: edit.Builder, layer: ir.Value) -> ir.Value:
     """The mean and the peak of each channel, wherever in the image."""
     dims = edit.dims(layer)
     if len(dims) < 3:
         return _sampled(emit, layer)
-    # Tokens have their channels last, and so may a map that was transposed after its convolution.
-    last = len(dims) == 3 or dims[1] == dims[2] != dims[-1]
-    axes = list(range(1, len(dims) - 1) if last else range(2, len(dims)))
+    axes = list(range(1, len(dims) - 1) if _has_channels_last(layer) else range(2, len(dims)))
     pooled = (emit(kind, layer, axes, keepdims=0) for kind in ("ReduceMean", "ReduceMax"))
     return emit("Concat", *pooled, axis=1)
 
