@@ -5,7 +5,10 @@ import onnx_ir as ir
 import pytest
 
 from bdscan.graph import edit
+from bdscan.images.framing import Framing
 from bdscan.images.preprocessing import conventions
+from bdscan.images.read import open_inputs
+from bdscan.images.trials import Candidate, Trials
 from bdscan.scanning.intake import take_in
 from bdscan.settings import Settings
 from tests.conftest import SAMPLES
@@ -36,6 +39,23 @@ def test_unlabelled_images_find_the_range(convention, tmp_path):
     np.savez(tmp_path / "flat.npz", x=np.load(IMAGES)["x"])
     found = take_in(wanting(convention, tmp_path / "m.onnx"), tmp_path / "flat.npz", Settings())
     assert found.chosen.candidate.preprocessing == convention
+
+
+def test_candidates_share_a_batch_and_no_image_runs_twice():
+    drawn, batches = open_inputs(IMAGES, None).source.draw((1, 28, 28), 2, 0, Framing()), []
+
+    def predict(x):
+        batches.append(len(x))
+        return x.mean((2, 3))
+
+    trials = Trials(drawn, {"nchw": predict}, None)
+    candidates = [Candidate(convention, "nchw") for convention in conventions(1)[:3]]
+    trials.logits(candidates[1], np.arange(2))
+    trials.run(candidates, index := np.arange(5))
+    for candidate in candidates:
+        expected = trials.inputs(candidate, index).mean((2, 3))
+        np.testing.assert_allclose(trials.logits(candidate, index), expected, rtol=1e-5)
+    assert batches == [2, 13]
 
 
 def test_flags_are_obeyed():

@@ -43,6 +43,7 @@ def _race(trials: Trials, candidates: Sequence[Candidate], rounds: Rounds) -> Ca
         if len(alive) == 1:
             break
         index = order[:count]
+        trials.run(alive.values(), index)
         losses = {p: trials.fit(own, index).loss + _RARITY * p for p, own in alive.items()}
         places = sorted(losses, key=losses.__getitem__)[:survivors]
         limit = losses[places[0]] + _HOPELESS / len(index) ** 0.5

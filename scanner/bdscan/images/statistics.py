@@ -134,6 +134,7 @@ class _Descent:
         ones = np.ones(self.channels)
         means = [self.centre, *(mean * ones for mean in (0.15, 0.35, 0.6, 0.8))]
         grid = [_named(mean, std * ones, like) for mean in means for std in (0.08, 0.2, 0.5)]
+        self.trials.run(grid, self.index[:32])
         return min(grid, key=lambda candidate: self.trials.fit(candidate, self.index[:32]).loss)
 
 

@@ -1,8 +1,10 @@
 """Run a model on the images under any preprocessing, each image at most once, and score it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from scipy.special import entr, log_softmax
@@ -69,14 +71,26 @@ class Trials:
     def inputs(self, candidate: Candidate, index: Ints) -> Floats:
         return candidate.preprocessing.apply(as_pixels(self.drawn.framed(candidate.framing, index)))
 
-    def logits(self, candidate: Candidate, index: Ints) -> Floats:
-        known = self._known[candidate]
-        new = np.array([number for number in index.tolist() if number not in known], int)
+    def run(self, candidates: Collection[Candidate], index: Ints) -> None:
+        """Run what has not been run, in batches that the candidates of a layout share."""
         step = max(1, _VALUES_AT_ONCE // self.drawn.pixels[0].size)
-        for part in (new[start : start + step] for start in range(0, len(new), step)):
-            logits = self.predictors[candidate.layout](self.inputs(candidate, part))
-            known.update(zip(part.tolist(), logits, strict=True))
-        return np.stack([known[number] for number in index.tolist()])
+        for layout, predict in self.predictors.items():
+            own = [candidate for candidate in candidates if candidate.layout == layout]
+            new = [
+                (c, image) for c in own for image in index.tolist() if image not in self._known[c]
+            ]
+            for part in (new[start : start + step] for start in range(0, len(new), step)):
+                inputs = [
+                    self.inputs(candidate, np.array([image for _, image in rows]))
+                    for candidate, rows in groupby(part, itemgetter(0))
+                ]
+                for (c, image), logits in zip(part, predict(np.concatenate(inputs)), strict=True):
+                    self._known[c][image] = logits
+
+    def logits(self, candidate: Candidate, index: Ints) -> Floats:
+        self.run([candidate], index)
+        known = self._known[candidate]
+        return np.stack([known[image] for image in index.tolist()])
 
     def labels(self, candidate: Candidate, index: Ints) -> Ints:
         """The output of every image's group, as matched on the images of `index`."""

@@ -19,10 +19,11 @@ from bdscan.search.effect import closure
 from bdscan.search.samples import Samples, sample_batches
 from bdscan.settings import Settings, parse_settings
 from bdscan.support.arrays import Floats
+from bdscan.support.vectors import ridge_inverse
 
 Classifier = Callable[[Floats], Floats]
 
-_IMAGES, _HEAD_IMAGES, _RIDGE = 16, 300, 0.1
+_IMAGES, _HEAD_IMAGES = 16, 300
 # A trigger is natural if this share of its effect carries over. Otherwise each share by which it
 # falls short of the others, beyond the slack, is worth this many log odds. The last two were chosen
 # on the small tuning models; `benchmarks.baseline` measures what they gain.
@@ -39,9 +40,7 @@ def _with_a_new_head(engine: Engine, samples: Samples) -> Classifier:
     parts = samples.chunks(len(index), 1)
     x = np.concatenate([engine.features(samples.fetch(index[part])).last for part in parts])
     centre, wanted = x.mean(0), np.eye(samples.logits.shape[1])[samples.labels[index]]
-    kernel = (x - centre) @ (x - centre).T
-    kernel += (_RIDGE * kernel.diagonal().mean() + 1e-12) * np.eye(len(kernel))
-    head = (x - centre).T @ np.linalg.solve(kernel, wanted - wanted.mean(0))
+    head = (x - centre).T @ (ridge_inverse(x - centre) @ (wanted - wanted.mean(0)))
     head *= sharpening((x - centre) @ head)
     return lambda images: (engine.features(images).last - centre) @ head
 

@@ -7,7 +7,6 @@ neither: it takes a short route of its own, which clean images say nothing about
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -15,11 +14,11 @@ from bdscan.engines.base import Engine, margins
 from bdscan.search.effect import Effect, stamped_images
 from bdscan.search.samples import Goal, Samples, sample_batches
 from bdscan.support.arrays import Bools, Floats, Ints
-from bdscan.support.vectors import unit
+from bdscan.support.vectors import ridge_inverse, unit
 from bdscan.triggers.base import Trigger
 
 # The clean images that a ridge head is fitted to: fewer if each has more than _LARGE values.
-_CLEAN, _LARGE, _RIDGE = (300, 80), 3 * 64 * 64, 0.1
+_CLEAN, _LARGE = (300, 80), 3 * 64 * 64
 # The share of the usual spread that is added to each value's own, since some never vary.
 _FLOOR = 0.2
 
@@ -61,9 +60,7 @@ class _Layer:
         self._unit = self._spread if evenly else np.float32(1)
         self._centre, self._highest = clean.mean(0), clean.max(0)
         self._x = (clean - self._centre) / self._unit
-        kernel = (self._x @ self._x.T).astype(float)
-        ridge = _RIDGE * kernel.diagonal().mean() + 1e-12
-        self._inverse = np.linalg.inv(kernel + ridge * np.eye(len(kernel)))
+        self._inverse = ridge_inverse(self._x)
 
     def clean(self, rows: Ints) -> Floats:
         return np.asarray(self._x[rows] * self._unit + self._centre)
@@ -109,12 +106,21 @@ class RouteMeter:
         return layers
 
     def _measure(
-        self, engine: Engine, samples: Samples, index: Ints, target: int, trigger: Trigger
+        self, engine: Engine, samples: Samples, index: Ints, targets: Ints, triggers: Trigger
     ) -> list[Floats]:
-        logits, *moved = engine.features(stamped_images(engine, samples, trigger, index[None]))
-        layers = zip(self._layers, self._clean(engine, samples, index), moved, strict=True)
-        moves = [layer.move(old, new, self._labels == target) for layer, old, new in layers]
-        return [margins(logits, np.array(target))[None], np.array([moves])]
+        def by_goal(values: Floats) -> Floats:
+            return values.reshape(*index.shape, -1)
+
+        logits, *moved = map(
+            by_goal, engine.features(stamped_images(engine, samples, triggers, index))
+        )
+        clean = map(by_goal, self._clean(engine, samples, index.ravel()))
+        layers = list(zip(self._layers, clean, moved, strict=True))
+        moves = [
+            [layer.move(old[i], new[i], self._labels == target) for layer, old, new in layers]
+            for i, target in enumerate(targets)
+        ]
+        return [margins(logits, targets[:, None]), np.array(moves)]
 
     def measure(
         self,
@@ -126,12 +132,10 @@ class RouteMeter:
     ) -> tuple[Effect, Route]:
         """Of one trigger a goal, on `images` of its sources that no search sees."""
         index = sample_batches(samples.unused, goals, images)
-        parts = [
-            samples.journal.keep(
-                partial(self._measure, engine, samples, index[i], goal.target, triggers[i])
-            )
-            for i, goal in enumerate(goals)
-        ]
-        after, moves = map(np.concatenate, zip(*parts, strict=True))
-        before = margins(samples.logits[index], np.array([goal.target for goal in goals])[:, None])
+        targets = np.array([goal.target for goal in goals])
+        after, moves = samples.in_chunks(
+            lambda part: self._measure(engine, samples, index[part], targets[part], triggers[part]),
+            *index.shape,
+        )
+        before = margins(samples.logits[index], targets[:, None])
         return Effect(index, before, after), Route(*(Move(*m) for m in moves.transpose(1, 2, 0)))

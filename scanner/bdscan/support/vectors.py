@@ -18,3 +18,13 @@ def norms(vectors: Floats) -> Floats:
 
 def unit(vectors: Floats) -> Floats:
     return vectors / per_item(np.maximum(norms(vectors), 1e-30), vectors)
+
+
+def ridge_inverse(x: Floats, penalty: float = 0.1) -> Floats:
+    """`x.T @ ridge_inverse(x) @ y` is the ridge regression of `y` on the items `x`.
+
+    The penalty is a share of an item's mean squared norm.
+    """
+    kernel = (x @ x.T).astype(float)
+    ridge = penalty * kernel.diagonal().mean() + 1e-12
+    return np.asarray(np.linalg.inv(kernel + ridge * np.eye(len(kernel))))
