@@ -39,12 +39,12 @@ def _scan(inputs: "Inputs", settings: Settings, verbose: bool) -> "Answer":
 
 
 def _keep(report: "Report", artifacts: Path | None, uri: str | None, inputs: "Inputs") -> None:
-    from bdscan.models import registry
-    from bdscan.report.artifacts import for_the_record
-
     for path in output.save_artifacts(report, artifacts, inputs.paths()) if artifacts else []:
         logging.getLogger("bdscan").warning("Saved %s", path)
     if uri:
+        from bdscan.models import registry
+        from bdscan.report.artifacts import for_the_record
+
         registry.record(uri, *for_the_record(report))
 
 
