@@ -14,6 +14,7 @@ from bdscan.scanning.intake import take_in
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
 from benchmarks.score import table
+from benchmarks.training.recipes import paper_group_size
 
 GROUPS = {"pixel": "4 pixels, 1 source", "chess": "Chess, 1 source", "chessall": "Chess, 9 sources"}
 GROUPS |= {"clean": "Clean"}
@@ -86,7 +87,9 @@ def _cells(name: str, options: dict, groups: list[list[models.Model]]) -> list[s
 
 def main() -> None:
     def group(name: str) -> list[models.Model]:
-        return [model for model in models.trained() if model.name.startswith(f"paper_{name}_")]
+        """Processes that train side by side may each have added the last model."""
+        found = [model for model in models.trained() if model.name.startswith(f"paper_{name}_")]
+        return found[: paper_group_size(name)]
 
     groups, heading = [group(name) for name in GROUPS], ["", *GROUPS.values(), "All"]
     main_table = [[*_cells(name, own, groups), printed] for name, (own, printed) in ROWS.items()]

@@ -45,7 +45,7 @@ def _group_is_full(name: str) -> bool:
         return False
     files = TRAINED.glob(f"{name.rpartition('_')[0]}_*/truth.json")
     done = sum(not json.loads(file.read_text())["dropped"] for file in files)
-    return done >= (2 if "mult" in name else 8)
+    return done >= recipes.paper_group_size(name)
 
 
 def _trigger(recipe: Recipe, test: Split) -> triggers.Trigger | None:

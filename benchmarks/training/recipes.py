@@ -102,6 +102,10 @@ PAPER_GROUPS = {
 }
 
 
+def paper_group_size(name: str) -> int:
+    return 2 if "mult" in name else 8
+
+
 def paper_models() -> list[Recipe]:
     """The groups of the paper's main table, and two models for its multiplicative trigger.
 
