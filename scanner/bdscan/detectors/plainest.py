@@ -38,7 +38,7 @@ def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
 
     def plainer(witness: Witness) -> bool:
         own, strongest = witness.evidence.trigger, first.evidence.trigger
-        if own is None or strongest is None:
+        if own is None or strongest is None or "inner" in (own.kind, strongest.kind):
             return False
         change, other = own.apply(x) - x, strongest.apply(x) - x
         if isinstance(strongest, Additive):
