@@ -52,7 +52,7 @@ def test_a_backdoor_is_accused_with_its_target(planted):
     assert (report.images, report.accuracy) == (None, None)
     assert all(detector.looks_for for detector in report.detectors)
     for module in (text, html, markdown, sarif):
-        assert "stands out as the target" in module.render(report)
+        assert "stands out in the way" in module.render(report)
 
 
 def test_a_clean_model_is_never_called_clean():

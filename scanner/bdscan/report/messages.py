@@ -61,7 +61,7 @@ def claim(report: Report, finding: Finding) -> str:
     if count == 0 and finding.nodes:
         return f"a branch hidden in the graph can send images to {target}"
     if count == 0:
-        return f"{target} stands out as the target of a backdoor does"
+        return f"{target} stands out in the way that the target of a backdoor does"
     if count <= 2:
         sources = " and of ".join(class_name(report, source) for source in finding.sources)
     elif count + 1 == report.model.classes:
