@@ -35,7 +35,7 @@ class _Counted:
 
     def run(self, names, feeds):
         results = self.session.run(names, feeds)
-        kind = "gradient" if "bdscan_pool" in feeds else "forward"
+        kind = "gradient" if any(name.startswith("bdscan_pool") for name in feeds) else "forward"
         self.traffic.batches[kind].append(len(next(iter(feeds.values()))))
         self.traffic.sent += sum(x.nbytes for x in feeds.values() if isinstance(x, np.ndarray))
         self.traffic.received += sum(result.nbytes for result in results)

@@ -1,5 +1,7 @@
 """However a classifier is written down, it comes out as NCHW images in, logits out."""
 
+import itertools
+
 import numpy as np
 import onnx
 import onnx_ir as ir
@@ -8,6 +10,7 @@ import pytest
 from bdscan.engines.base import Stamped, margins
 from bdscan.engines.ort import OrtEngine
 from bdscan.errors import ScanError
+from bdscan.graph import edit
 from bdscan.graph.image_input import geometries
 from bdscan.graph.load import load
 from bdscan.graph.network import open_model, prepare
@@ -192,6 +195,22 @@ def test_what_is_no_classifier_is_refused(network, body, shape, message):
 def test_an_unknown_layer_lists_the_known_ones(network):
     with pytest.raises(ScanError, match="Layers for --layer: bdscan_Conv"):
         OrtEngine(network(small_cnn)).cut("nowhere")
+
+
+def test_a_file_may_have_the_names_that_this_run_would_give(network, expected, monkeypatch):
+    """As a file that another run repaired does."""
+
+    def named_by_another_run(emit, x):
+        monkeypatch.setattr(edit, "_numbers", itertools.count(10**9))
+        logits = small_cnn(emit, x)
+        for _ in range(60):
+            logits = emit("Add", logits, 0.0)
+        monkeypatch.setattr(edit, "_numbers", itertools.count(10**9))
+        return logits
+
+    found = network(named_by_another_run)
+    assert_same(found, expected)
+    assert not any(edit.is_ours(node) for node in found.model.graph if node.op_type == "Conv")
 
 
 @pytest.mark.parametrize("stride", [1, 2], ids=["square", "oblong"])

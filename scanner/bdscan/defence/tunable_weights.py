@@ -72,7 +72,7 @@ def _attach(node: ir.Node, kind: Kind, value: ir.Value) -> None:
     old = node.outputs[0]
     new = ir.val(old.name, old.dtype, old.shape)
     edit.replace(old, new)
-    old.name = f"{new.name}_before_{kind}"
+    old.name = edit.fresh(f"before_{kind}")
     node.graph.insert_after(node, ir.node(_OPERATORS[kind], [old, value], outputs=[new]))
 
 
@@ -84,10 +84,10 @@ def trainable(network: Network, setting: Setting) -> ir.Model:
     """From images, the wanted posteriors and the knobs, to the cross-entropy's gradients."""
     model = network.model.clone()
     graph, values = model.graph, []
-    for number, (knob, array) in enumerate(setting.items()):
-        values.append(ir.val(f"bdscan_knob_{number}", ir.DataType.FLOAT, array.shape))
+    for knob, array in setting.items():
+        values.append(ir.val(edit.fresh("knob"), ir.DataType.FLOAT, array.shape))
         _attach(_producers(model)[knob.tensor], knob.kind, values[-1])
-    wanted = ir.val("bdscan_wanted", ir.DataType.FLOAT, [None, network.classes])
+    wanted = ir.val(edit.fresh("wanted"), ir.DataType.FLOAT, [None, network.classes])
     graph.inputs.extend([wanted, *values])
     emit, logits = edit.Builder(graph), graph.outputs[0]
     found = backward(graph, values, logits, emit("Sub", emit("Softmax", logits), wanted))

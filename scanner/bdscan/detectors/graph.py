@@ -15,7 +15,7 @@ from bdscan.detectors.base import Detector, Evidence, Result, SearchContext, Sou
 from bdscan.detectors.sources import WORKS
 from bdscan.engines.base import Cost
 from bdscan.engines.probe import Probe
-from bdscan.graph import wiring
+from bdscan.graph import edit, wiring
 from bdscan.graph.network import Network
 from bdscan.search.samples import Goal, Samples
 from bdscan.support.arrays import Floats, Ints
@@ -155,7 +155,7 @@ def _inspect(network: Network, x: Floats, cost: Cost, result: Inspection) -> Non
             " Ask for a plain export of the model."
         )
     for branch in suspects[:_BRANCHES_TRIED]:
-        own = [n for n in (*branch.nodes, branch.join) if not str(n.name).startswith("bdscan_")]
+        own = [n for n in (*branch.nodes, branch.join) if not edit.is_ours(n)]
         names, where = [_name(node) for node in own], _name(branch.join)
         if known := next((w for w in result.found if set(w.nodes) & set(names)), None):
             known.nodes.extend(name for name in names if name not in known.nodes)

@@ -35,13 +35,13 @@ def margin_gradient(network: Network, *, pixels: bool) -> ir.Model:
     old, logits = graph.inputs[0], graph.outputs[0]
     shape, rows = [None, *network.input_shape], network.fixed_batch or "N"
     image, stamp, target = (
-        _numbers(f"bdscan_{name}_number", rows) for name in ("image", "stamp", "target")
+        _numbers(edit.fresh(f"{name}_number"), rows) for name in ("image", "stamp", "target")
     )
-    cap = ir.val("bdscan_cap", ir.DataType.FLOAT, [rows])
-    pool = ir.val("bdscan_pool", ir.DataType.UINT8 if pixels else ir.DataType.FLOAT, shape)
-    add = ir.val("bdscan_add", ir.DataType.FLOAT, shape)
-    keep = ir.val("bdscan_keep", ir.DataType.FLOAT, [None] * len(shape))
-    apart, by_add, by_keep = (_numbers(f"bdscan_{n}", n) for n in ("apart", "by_add", "by_keep"))
+    cap = ir.val(edit.fresh("cap"), ir.DataType.FLOAT, [rows])
+    pool = ir.val(edit.fresh("pool"), ir.DataType.UINT8 if pixels else ir.DataType.FLOAT, shape)
+    add = ir.val(edit.fresh("add"), ir.DataType.FLOAT, shape)
+    keep = ir.val(edit.fresh("keep"), ir.DataType.FLOAT, [None] * len(shape))
+    apart, by_add, by_keep = (_numbers(edit.fresh(n), n) for n in ("apart", "by_add", "by_keep"))
 
     emit = edit.at_start(graph)
     clean = emit("Gather", pool, image)

@@ -12,11 +12,27 @@ from onnx_ir.passes.common import RemoveUnusedNodesPass
 Operand = ir.Value | NDArray[Any] | float | Sequence[int] | None
 """A number becomes a float32 constant, and a list an int64 one."""
 
+_PREFIX = "bdscan_"
 _numbers = itertools.count()
+_taken: set[str] = set()
 
 
 def fresh(hint: str) -> str:
-    return f"bdscan_{hint}_{next(_numbers)}"
+    names = (f"{_PREFIX}{hint}_{number}" for number in _numbers)
+    return next(name for name in names if name not in _taken)
+
+
+def is_ours(node: ir.Node) -> bool:
+    """Whether a rewrite added it."""
+    return str(node.name).startswith(_PREFIX) and node.name not in _taken
+
+
+def avoid_names_of(model: ir.Model) -> None:
+    """A file may have names like ours: one that another run repaired does."""
+    for graph in model.graphs():
+        outputs = [value for node in graph for value in node.outputs]
+        items = (*graph, *graph.inputs, *graph.initializers.values(), *outputs)
+        _taken.update(item.name for item in items if item.name and item.name.startswith(_PREFIX))
 
 
 class Builder:

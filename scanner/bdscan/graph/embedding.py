@@ -39,7 +39,7 @@ def behind_embedding(opened: ir.Model, tokens: Ints) -> tuple[Network, Floats]:
             f"The model knows the tokens 0 to {len(table) - 1} only. Use its tokeniser."
         )
     old, width = graph.inputs[0], table.shape[1]
-    features = ir.val("bdscan_features", ir.DataType.FLOAT, ["N", tokens.shape[1], width + 1])
+    features = ir.val(edit.fresh("features"), ir.DataType.FLOAT, ["N", tokens.shape[1], width + 1])
     emit = edit.at_start(graph)
     carried = emit("Div", emit("Gather", features, np.array(width), axis=2), float(_CARRIED))
     edit.replace(node.outputs[0], emit("Slice", features, [0], [width], [2]))

@@ -68,7 +68,7 @@ def take_nchw(model: ir.Model, layout: Layout, shape: tuple[int, int, int]) -> E
     graph = model.graph
     old = graph.inputs[0]
     declared = declared_shape(old)
-    x = image = ir.val("bdscan_image", ir.DataType.FLOAT, ["N", *shape])
+    x = image = ir.val(edit.fresh("image"), ir.DataType.FLOAT, ["N", *shape])
     emit = edit.at_start(graph)
     if layout == "nhwc":
         x = emit("Transpose", x, perm=[0, 2, 3, 1])

@@ -108,7 +108,7 @@ def split(network: Network, name: str | None) -> tuple[str, Network, Network] | 
     back = network.model.clone()
     graph = back.graph
     layer, image = edit.named(graph, name), graph.inputs[0]
-    features = ir.val("bdscan_features", layer.dtype, layer.shape)
+    features = ir.val(edit.fresh("features"), layer.dtype, layer.shape)
     edit.replace(layer, features)
     # Later nodes may still ask the image for the batch size.
     emit = edit.at_start(graph)

@@ -12,7 +12,7 @@ from onnx.external_data_helper import load_external_data_for_tensor, uses_extern
 from onnx_ir.passes import common
 
 from bdscan.errors import ScanError, first_line
-from bdscan.graph import ambiguity, ancient, fused, integer, legacy, plain, protos, vetting
+from bdscan.graph import ambiguity, ancient, edit, fused, integer, legacy, plain, protos, vetting
 from bdscan.graph.opset import OPSET, cap_opset, lift_opset
 from bdscan.graph.original import Original
 from bdscan.support import limits
@@ -121,6 +121,7 @@ def _normalised(proto: onnx.ModelProto) -> ir.Model:
     if "ai.onnx" in model.opset_imports:
         model.opset_imports[""] = model.opset_imports.pop("ai.onnx")
     ir.passes.Sequential(common.InlinePass(), common.TopologicalSortPass())(model)
+    edit.avoid_names_of(model)
     legacy.mend(model)
     ancient.upgrade(model)
     model = lift_opset(model)

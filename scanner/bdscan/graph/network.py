@@ -65,7 +65,7 @@ def _scaled(model: ir.Model, factor: float) -> ir.Model:
 def _preprocessed(model: ir.Model, preprocessing: Preprocessing) -> ir.Model:
     model = model.clone()
     old = model.graph.inputs[0]
-    pixels = ir.val("bdscan_pixels", old.dtype, old.shape)
+    pixels = ir.val(edit.fresh("pixels"), old.dtype, old.shape)
     emit = edit.at_start(model.graph)
     scale, shift = preprocessing.affine(edit.dims(old)[1])
     steps = [emit("Mul", pixels, scale)]

@@ -62,7 +62,7 @@ def with_batch_axis(model: ir.Model) -> ir.Model:
     carried = model.clone()
     model = carried if (through := _carry(carried.graph.inputs[0])) else model
     old = model.graph.inputs[0]
-    new = ir.val("bdscan_batch", old.dtype, [1, *lengths_of(old)])
+    new = ir.val(edit.fresh("batch"), old.dtype, [1, *lengths_of(old)])
     edit.feed(
         model.graph, old, new, new if through else edit.at_start(model.graph)("Squeeze", new, [0])
     )
