@@ -117,6 +117,11 @@ def test_the_guard_flags_the_true_trigger_at_the_chosen_false_alarm_rate(planted
         guard.check(centre)
 
 
+def test_the_guard_asks_for_a_scan_with_images(planted):
+    with pytest.raises(bdscan.ScanError, match="Scan the model with --images"):
+        bdscan.Guard(bdscan.scan(planted.backdoored), images=planted.images)
+
+
 def test_the_guard_command(bdscan_cli, planted, saved, tmp_path):
     Image.fromarray(fresh(planted, 0)[0]).save(tmp_path / "plain.png")
     assert bdscan_cli("guard", saved, tmp_path)[:2] == (0, "0 of 1 images flagged.\n")

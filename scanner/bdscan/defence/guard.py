@@ -103,7 +103,9 @@ class Guard:
             raise ScanError(f"The false-alarm rate cannot be {false_alarms}. Use one like 0.05.")
         report = report if isinstance(report, Report) else read(Path(report))
         if report.images is None:
-            raise ScanError("The report is of a scan that did not run. Scan the model again.")
+            raise ScanError(
+                "The report is of a scan that examined no images. Scan the model with --images."
+            )
         options = {"images_per_class": max(100, round(4 / false_alarms)), **options}
         settings = settings_of(report, with_options(None, options))
         model = report.model.path if model is None else model
