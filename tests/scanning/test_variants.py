@@ -1,10 +1,15 @@
 """The paper's variants, its rivals, and its searches on models that are no image networks."""
 
+from dataclasses import replace
+
 import numpy as np
 import onnx_ir as ir
 import pytest
 
 import bdscan
+from bdscan.detectors.paper import PaperDetector
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.intake import take_in
 from tests.conftest import SAMPLES
 from tests.graphs import build, save
 from tests.planted import TARGET
@@ -43,6 +48,16 @@ def test_the_variants_differ_as_they_should(planted):
     p_value = paper(planted).p_value
     assert paper(planted, naive_null=True).p_value > p_value
     assert paper(planted, null="exponential").p_value > p_value
+
+
+@pytest.mark.parametrize("options", [{"naive_null": True}, {"norm": "l1"}], ids=str)
+def test_one_search_read_as_a_variant_gives_that_variant(planted, options):
+    """`benchmarks.reproduce` fills several rows from one search."""
+    settings, detector = bdscan.Settings(profile="paper"), PaperDetector()
+    context = context_of(take_in(planted.backdoored, planted.images, settings), settings)
+    variant = replace(context, settings=settings.model_copy(update=options))
+    [evidence] = detector.confirm(variant, detector.survey(context)).evidence
+    assert evidence.p_value == pytest.approx(paper(planted, **options).p_value, rel=1e-6, abs=0)
 
 
 def test_a_variant_needs_the_paper_profile(planted):

@@ -81,7 +81,8 @@ class PaperDetector(Detector[Searched | None]):
     def confirm(self, context: SearchContext, survey: Searched | None) -> Result:
         if survey is None:
             return Result(detail="no layer fits in memory", doubts=[_UNFITTED], skipped=True)
-        context, settings = survey.context, context.settings
+        settings = context.settings
+        context = replace(survey.context, settings=settings)
         goals, censored = context.samples.all_pairs(), ~survey.descent.reached
         sizes = Sizes(goals, _norms(survey.descent, settings), censored)
         if (tested := _tested(context, sizes)) is None:
