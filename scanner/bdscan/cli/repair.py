@@ -38,9 +38,9 @@ def _told(result: "Repair", output: Path, origin: "SettingsOrigin") -> str:
 
     before, after = result.before, result.after
     headline = {
-        0: "REPAIRED: the trigger no longer works, and a new scan finds no backdoor.",
+        0: "REPAIRED: the recovered trigger no longer works, and a new scan finds no backdoor.",
         1: "FAILED: the repair did not work. Do not deploy the result; try another --method.",
-        3: "UNCONFIRMED: the trigger no longer works, but a new scan cannot vouch for the result.",
+        3: "UNCONFIRMED: the recovered trigger no longer works, but a new scan cannot tell.",
     }[result.exit_code]
     reasons = [text.paragraph(reason, "  - ") for reason in result.failures + result.rescan.reasons]
     rows = [
