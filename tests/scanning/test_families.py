@@ -92,9 +92,13 @@ def test_slanted_stripes_are_found_guarded_against_and_repaired(world, bdscan_cl
     assert_repaired(world, report, attacks / 255, bdscan_cli)
 
 
-def test_a_filter_that_lifts_the_shadows_is_found(world):
-    finding = bdscan.scan(world.model(brightness), world.images, pixel_max=1).findings[0]
+def test_a_filter_that_lifts_the_shadows_is_found_and_repaired(world, bdscan_cli):
+    report = bdscan.scan(world.model(brightness), world.images, pixel_max=1)
+    finding = report.findings[0]
     assert (finding.target, finding.trigger.kind) == (TARGET, "tone")
+
+    # About as strong as the recovered filter. A milder one still works on one class.
+    assert_repaired(world, report, 0.4 + 0.6 * world.x[world.y != TARGET][::5], bdscan_cli)
 
 
 def test_a_warp_is_found_and_repaired(world, bdscan_cli):

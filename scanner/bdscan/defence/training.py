@@ -21,7 +21,7 @@ from bdscan.triggers.base import Trigger
 # Each rate is a share of the knob's usual size.
 _RATES = {"gain": 0.04, "shift": 0.04, "weights": 0.04, "bound": 0.04}
 _BATCH, _TEMPERATURE = 24, 2.0
-# Of a batch, the images that are stamped. Warps and mixes differ on every image, and need more.
+# Of a batch, the images that are stamped. Warps, filters and mixes vary by image, and need more.
 _STAMPED, _STAMPED_WHOLE = 6, 16
 # How images are varied: the largest shift, the share that is mirrored, the most that is mixed in.
 _SLIP, _FLIP, _MIX = 0.07, 0.3, 0.5

@@ -27,6 +27,7 @@ class Tone(Trigger):
     """The share of the light that the corners lose."""
 
     kind = "tone"
+    divisible = False
 
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
