@@ -67,7 +67,8 @@ def brightness(emit, flat):
 def assert_repaired(world, report, attacks, bdscan_cli):
     (saved := world.folder / "report.json").write_text(report.model_dump_json())
     flags = "--report", saved, "--output", (fixed := world.folder / "fixed.onnx")
-    bdscan_cli("repair", report.model.path, "--images", world.images, *flags)
+    code, _, err = bdscan_cli("repair", report.model.path, "--images", world.images, *flags)
+    assert code != 2, err
     rates = []
     for path in (report.model.path, fixed):
         session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
@@ -105,8 +106,8 @@ def test_a_warp_is_found_and_repaired(world, bdscan_cli):
     def blur(emit, flat):
         """Clean images hold only two levels. A warp makes others along every edge."""
         between = emit("Relu", emit("Sub", 0.15, emit("Abs", flat)))
-        inside = emit("Reshape", between, [-1, SIDE * SIDE])
-        return emit("Sub", emit("Mul", emit("ReduceMean", inside, [1]), 150.0), 0.1)
+        # With no weights it would be a gate in the graph, which repair refuses.
+        return emit("Sub", emit("MatMul", between, column(np.full(SIDE**2, 150 / SIDE**2))), 0.1)
 
     report = bdscan.scan(world.model(blur), world.images, pixel_max=1)
     [warp] = [detector for detector in report.detectors if detector.name == "warp"]
