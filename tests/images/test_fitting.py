@@ -12,7 +12,7 @@ from bdscan.images.trials import Candidate, Trials
 from bdscan.scanning.intake import take_in
 from bdscan.settings import Settings
 from tests.conftest import SAMPLES
-from tests.graphs import save
+from tests.graphs import build, save
 
 IMAGES = SAMPLES / "images.npz"
 
@@ -39,6 +39,36 @@ def test_unlabelled_images_find_the_range(convention, tmp_path):
     np.savez(tmp_path / "flat.npz", x=np.load(IMAGES)["x"])
     found = take_in(wanting(convention, tmp_path / "m.onnx"), tmp_path / "flat.npz", Settings())
     assert found.chosen.candidate.preprocessing == convention
+
+
+def photographs(tmp_path, scaling):
+    """A model of 72 pixels that tells classes by colour, whatever their contrast."""
+    rng, y = np.random.default_rng(0), np.arange(3).repeat(50)
+    colours = 0.4 + 0.2 * np.eye(3)[y] + rng.normal(0, 0.02, (len(y), 3))
+    x = colours[:, None, None] + rng.normal(0, 0.02, (len(y), 72, 72, 3))
+    np.savez(tmp_path / "images.npz", x=np.round(255 * x.clip(0, 1)).astype(np.uint8), y=y)
+
+    def body(emit, image):
+        means = emit("ReduceMean", scaling(emit, image), [2, 3], keepdims=0)
+        return emit("MatMul", means, (np.eye(3) - 1 / 3).astype(np.float32))
+
+    return save(build(body, ["N", 3, 72, 72]), tmp_path / "model.onnx"), tmp_path / "images.npz"
+
+
+@pytest.mark.parametrize(
+    ("scaling", "wanted"),
+    [
+        (lambda emit, x: emit("Div", emit("Sub", x, 0.45), 0.225), "0..1"),
+        (lambda emit, x: emit("Add", emit("Mul", 2.0, x), -1.0), "0..1"),
+        (lambda emit, x: emit("Sub", emit("Div", x, 127.5), 1.0), "0..255"),
+        (lambda emit, x: emit("Mul", x, 1 / 255), "0..255"),
+    ],
+)
+def test_a_large_model_that_normalises_its_input_is_not_given_a_normalised_one(
+    scaling, wanted, tmp_path
+):
+    found = take_in(*photographs(tmp_path, scaling), Settings())
+    assert found.chosen.candidate.preprocessing.name == wanted
 
 
 def test_candidates_share_a_batch_and_no_image_runs_twice():

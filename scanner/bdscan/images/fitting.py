@@ -4,7 +4,7 @@ The usual conventions race on a few images. The winner classifies all of them, a
 a rival is tried first on the winner's mistakes, so that an accurate model costs next to nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -14,14 +14,18 @@ from bdscan.images import preprocessing
 from bdscan.images.declared import Declared
 from bdscan.images.statistics import Slopes, fitted
 from bdscan.images.trials import Candidate, Fit, Trials
-from bdscan.settings import Resize, Settings
+from bdscan.settings import Layout, Resize, Settings
 
 Rounds = tuple[tuple[int, int], ...]
 """Images seen by the end of each round, and the candidates that survive it."""
 
+Scalings = Mapping[Layout, tuple[float, float] | None]
+"""The scale and the shift that the graph gives its input itself."""
+
 _ROUNDS = ((12, 8), (40, 4), (160, 1))
 _BRIEF_ROUNDS = ((8, 6), (24, 3), (64, 1))
 _LARGE_ROUNDS = ((10, 3), (24, 2), (56, 1))
+_CLOSE_ROUNDS = ((24, 3), (64, 2), (160, 1))
 _UNLABELLED_ROUNDS = ((48, 6), (160, 1))
 _LARGE_UNLABELLED_ROUNDS = ((20, 3), (60, 1))
 # What each place in the list of conventions costs, so that the commoner of two equals wins.
@@ -72,8 +76,11 @@ def _beats(trials: Trials, rival: Candidate, holder: Candidate) -> bool:
 
 
 class _Choice:
-    def __init__(self, trials: Trials, declared: Declared, settings: Settings) -> None:
+    def __init__(
+        self, trials: Trials, declared: Declared, settings: Settings, scalings: Scalings
+    ) -> None:
         self.trials, self.declared, self.settings = trials, declared, settings
+        self.scalings = scalings
         self.channels = trials.drawn.pixels.shape[3]
         self.allowed = preprocessing.allowed_by(settings, self.channels, declared.preprocessing)
         self.stated = preprocessing.is_given(settings) or declared.preprocessing is not None
@@ -81,13 +88,15 @@ class _Choice:
     def accuracy(self, candidate: Candidate) -> float:
         return self.trials.fit(candidate, self.trials.everything).accuracy or 0.0
 
-    def race(self, steps: Sequence[preprocessing.Preprocessing], like: Candidate) -> Candidate:
+    def race(
+        self, steps: Sequence[preprocessing.Preprocessing], like: Candidate, *, close: bool = False
+    ) -> Candidate:
         layouts = self.trials.predictors
         candidates = [Candidate(one, layout, like.framing) for one in steps for layout in layouts]
         if self.trials.matcher is None:
             rounds: Rounds = _LARGE_UNLABELLED_ROUNDS if self.trials.large else _UNLABELLED_ROUNDS
         elif self.trials.large:
-            rounds = _LARGE_ROUNDS
+            rounds = _CLOSE_ROUNDS if close else _LARGE_ROUNDS
         else:
             rounds = _BRIEF_ROUNDS if self.stated or self.settings.profile == "quick" else _ROUNDS
         return _race(self.trials, candidates, rounds)
@@ -96,10 +105,15 @@ class _Choice:
         usual = [one for one in preprocessing.for_photographs(like.layout) if one in self.allowed]
         if not (self.trials.large and self.channels == 3 and len(usual) > 1):
             return self.race(self.allowed, like)
+        # A large network hardly minds being normalised twice, so its accuracy would not tell.
+        if own := self.scalings.get(like.layout):
+            usual = [one for one in usual if preprocessing.fits_before(one, *own)] or usual
         winner = self.race(usual, like)
         if self.trials.matcher is None:
             return winner
         if self.accuracy(winner) < _HIGH:
+            # The first race was too short to rank conventions under which the model often errs.
+            winner = self.race(usual, like, close=True)
             rival = self.race([one for one in self.allowed if one not in usual], like)
             # A hopeless winner matches the groups at random, so its mistakes say nothing.
             if self.accuracy(winner) < 0.5:
@@ -131,10 +145,10 @@ class _Choice:
 
 
 def choose(
-    trials: Trials, declared: Declared, settings: Settings, slopes: Slopes
+    trials: Trials, declared: Declared, settings: Settings, slopes: Slopes, scalings: Scalings
 ) -> tuple[Fit, Fit]:
     """The best preprocessing that the flags and the delivery allow, and the best of all."""
-    choice = _Choice(trials, declared, settings)
+    choice = _Choice(trials, declared, settings, scalings)
     first = Candidate(choice.allowed[0], next(iter(trials.predictors)), trials.drawn.framing)
     chosen = best = choice.convention(first)
     if trials.matcher:

@@ -54,6 +54,8 @@ _COLOUR = [
     Preprocessing("CIFAR statistics, narrow", 1, (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.201)),
     Preprocessing("0..255 less the ImageNet mean", 255, (123.68, 116.779, 103.939)),
 ]
+# Ranges whose ends differ by less than this share are one convention.
+_SAME_RANGE = 0.12
 
 
 def conventions(channels: int) -> list[Preprocessing]:
@@ -71,6 +73,20 @@ def for_photographs(layout: Layout) -> list[Preprocessing]:
     if layout == "nhwc":
         return [unit, signed, whole, caffe, imagenet]
     return [imagenet, unit, signed, whole, caffe]
+
+
+def fits_before(outer: Preprocessing, scale: float, shift: float) -> bool:
+    """Whether a graph that scales and shifts its input turns this one into a usual convention."""
+
+    def ends(item: Preprocessing) -> Floats:
+        own_scale, own_shift = (values.mean() for values in item.affine(3))
+        return np.array([own_shift, own_scale + own_shift])
+
+    reached = scale * ends(outer) + shift
+    return any(
+        np.abs(reached - usual).max() < _SAME_RANGE * np.ptp(usual)
+        for usual in map(ends, _ANY + _COLOUR)
+    )
 
 
 def is_given(settings: Settings) -> bool:

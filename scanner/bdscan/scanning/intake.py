@@ -9,6 +9,7 @@ from bdscan.engines.choose import Choice, choose_engine
 from bdscan.engines.ort import OrtEngine
 from bdscan.graph.embedding import takes_tokens
 from bdscan.graph.network import Network, open_model, other_outputs
+from bdscan.graph.own_scaling import own_scaling
 from bdscan.images import fitting, preprocessing
 from bdscan.images.declared import Declared
 from bdscan.images.matching import Matcher
@@ -110,7 +111,8 @@ def take_in(
     bare = _Bare(networks, device, settings.threads, cost)
     predictors = {layout: engine.logits for layout, engine in bare.engines.items()}
     trials = Trials(drawn, predictors, matcher if source.labelled else None)
-    chosen, best = fitting.choose(trials, declared, settings, bare.slopes)
+    scalings = {layout: own_scaling(network) for layout, network in networks.items()}
+    chosen, best = fitting.choose(trials, declared, settings, bare.slopes, scalings)
     used = chosen.candidate
 
     logits = trials.logits(used, trials.everything)
