@@ -45,7 +45,7 @@ def offered(report: Report) -> Iterator[tuple[str, str]]:
         _on_the_model("check", report, "--output", _SAVED, "--artifacts", "triggers"),
     )
     yield (
-        "Write a copy of the model in which the trigger no longer works",
+        "Write a copy of the model that has unlearnt the recovered trigger",
         _on_the_model("repair", report, "--report", _SAVED, "--output", "repaired.onnx"),
     )
     yield (
