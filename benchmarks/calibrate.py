@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from bdscan.detectors.investigate import FURTHER_ROUNDS
 from bdscan.detectors.table import named
 from bdscan.inference import calibration, scores
 from bdscan.inference.calibration import MODEL, Null
@@ -28,16 +29,28 @@ SMALLEST_GROUP = 6
 AllWeights = Mapping[str, scores.Weights]
 
 
+def _looked(
+    model: Measured, fitted: AllWeights, reference: str, band: Sequence[float] | None
+) -> tuple[scores.Scores, Counter[str]]:
+    """The scores, and how often a scan would have looked with each detector."""
+    looks = Counter(name for name in model.looks if named(name).reference == reference)
+
+    def found() -> scores.Scores:
+        return {
+            name: scores.by_target(fitted[named(name).scored_as], model.looks[name][:count])
+            for name, count in looks.items()
+        }
+
+    for _ in range(FURTHER_ROUNDS if band else 0):
+        looks.update(scores.in_doubt(found(), band))
+    return found(), looks
+
+
 def scored(
     model: Measured, fitted: AllWeights, reference: str, band: Sequence[float] | None = None
 ) -> scores.Scores:
-    """As in a scan: with `band`, second looks count where the first ones leave a doubt."""
-
-    def of(name: str, looks: int) -> dict[int, float]:
-        return scores.by_target(fitted[named(name).scored_as], model.looks[name][:looks])
-
-    first = {name: of(name, 1) for name in model.looks if named(name).reference == reference}
-    return first | {name: of(name, 2) for name in (scores.in_doubt(first, band) if band else [])}
+    """As in a scan: with `band`, further looks count where the earlier ones leave a doubt."""
+    return _looked(model, fitted, reference, band)[0]
 
 
 def statistic(found: scores.Scores) -> float:
@@ -101,6 +114,18 @@ def calibrated() -> dict:
     return {"weights": fitted, "band": band, "traits": traits, "nulls": nulls}
 
 
+def missing_looks() -> list[tuple[str, str, int]]:
+    """The model, the detector and the number of each look that the null needs next and lacks."""
+    models = _searched(measured.load())
+    held = _held_out(models)
+    band, missing = _standard(models, held)[0], []
+    for model in (model for model in models if not model.family):
+        for name, count in _looked(model, held[model.name], "standard", band)[1].items():
+            if count > (stored := len(model.looks[name])):
+                missing.append((model.name, name, stored))
+    return missing
+
+
 def left_out(key: Callable[[Measured], str]) -> dict[str, list[bool]]:
     """For each group, which of its clean models have a p-value below ALPHA without it."""
     models = _searched(measured.load())
@@ -122,6 +147,8 @@ def main() -> None:
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items()]
     files.write(calibration.PATH, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
     print({name: len(own[MODEL]) for name, own in content["nulls"].items()}, "clean models")
+    if missing := missing_looks():
+        print(f"{len(missing)} further looks are missing: run benchmarks.search --doubts.")
     for facet in ("data", "architecture"):
         accused = left_out(lambda model, facet=facet: getattr(model, facet))
         print(

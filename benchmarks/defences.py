@@ -46,8 +46,7 @@ class Trial:
         self.wanted = wanted[unseen]
 
     def kept(self, name: str, compute):
-        cache.fill(self.folder / f"{name}.pickle", compute)
-        return cache.read(self.folder / f"{name}.pickle")
+        return cache.kept(self.folder / f"{name}.pickle", compute)
 
     @property
     def report(self) -> bdscan.Report:

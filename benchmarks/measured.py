@@ -31,8 +31,10 @@ def load(profile: str = "standard") -> list[Measured]:
         names = rows.pop("measurements", [])
         for key, looks in rows.items():
             if key.startswith(f"{profile}/"):
-                models[key.partition("/")[2]].looks[detector.name] = [
-                    [(target, dict(zip(names, values, strict=True))) for target, *values in look]
+                model = models[key.partition("/")[2]]
+                known = {"few_rivals": 1 / max(model.classes - 1, 1)}
+                model.looks[detector.name] = [
+                    [(t, known | dict(zip(names, values, strict=True))) for t, *values in look]
                     for look in looks
                 ]
     return [model for model in models.values() if model.looks]

@@ -7,6 +7,7 @@ after a change to a search, that detector's count must be 0.
 
 import json
 
+from bdscan.detectors.investigate import FURTHER_ROUNDS
 from bdscan.detectors.table import DETECTORS
 from bdscan.support import files
 from benchmarks import cache, models
@@ -29,9 +30,8 @@ def _rows(name: str, scored_as: str, tuning: list[models.Model]) -> dict[str, ob
     rows: dict[str, object] = {}
     for profile in PROFILES:
         for model in tuning:
-            if not (run := Run(model, profile)).finished:
-                continue
-            looks = [cache.read(run.path(name, second=second)) for second in (False, True)]
+            run = Run(model, profile)
+            looks = [cache.read(run.path(name, number)) for number in range(1 + FURTHER_ROUNDS)]
             evidence = [look.result.evidence for look in looks if look and not look.failed]
             if evidence and evidence[0]:
                 names = rows.setdefault("measurements", READS.get(scored_as, "score").split())
@@ -48,7 +48,8 @@ def _merged(name: str, rows: dict[str, object]) -> dict[str, object]:
     if stored.get("measurements") != rows["measurements"]:
         stored = {}
     print(f"{name}: {len(rows) - 1} rows from the cache, {len(stored.keys() - rows)} kept")
-    return stored | rows
+    # The cache may hold only the first of the looks that are stored.
+    return stored | {k: row for k, row in rows.items() if stored.get(k, [])[: len(row)] != row}
 
 
 def main() -> None:
@@ -58,7 +59,7 @@ def main() -> None:
         if detector.reference and (rows := _rows(detector.name, detector.scored_as, tuning)):
             _write(detector.name, _merged(detector.name, rows))
     for model in tuning:
-        if Run(model).finished:
+        if any(Run(model).path(detector.name).exists() for detector in DETECTORS):
             facts = ("group", "data", "architecture", "side", "classes", "family")
             described[model.name] = {n: getattr(model, n) for n in facts}
             described[model.name]["targets"] = sorted(model.targets)

@@ -1,5 +1,6 @@
 """What the detectors found on one benchmark model, kept by detector outside the checkout."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -56,8 +57,9 @@ class Run:
     def context(self) -> SearchContext:
         return context_of(self.subject, self.settings)
 
-    def path(self, name: str, *, second: bool = False) -> Path:
-        file = f"{self.model.name}{'-second' * second}.pickle"
+    def path(self, name: str, number: int = 0) -> Path:
+        """Looks are numbered from 0."""
+        file = f"{self.model.name}{'-again' * number}.pickle"
         return LOOKS / name / f"{self.profile}-{self.seed}" / file
 
     def _intake(self) -> Intake:
@@ -68,30 +70,26 @@ class Run:
         names = [detector.name for detector in investigate.to_run(self.context)]
         return Intake(names, doubts, inconclusive.traits(subject))
 
-    def look(self, name: str, *, second: bool = False) -> None:
+    def look(self, name: str, number: int = 0) -> Look:
         def compute() -> Look:
-            first = cache.read(self.path(name)).result if second else None
-            leads = investigate.leads_of(name, first) if first else ()
+            earlier = [self.look(name, before).result for before in range(number)]
             context, cost = (
-                investigate.for_look(self.context, name, leads),
-                self.subject.engine.cost,
+                investigate.for_look(self.context, name, earlier),
+                self.context.engine.cost,
             )
             before, detector = replace(cost), named(name)
             result = detector.confirm(context, detector.survey(context))
             spent = [vars(cost)[n] - vars(before)[n] for n in ("forward_images", "gradient_images")]
             return Look(result, cost.not_finite > before.not_finite, *spent)
 
-        cache.fill(self.path(name, second=second), compute)
+        return cache.kept(self.path(name, number), compute)
 
-    def first_looks(self) -> None:
-        cache.fill(self.path("intake"), self._intake)
-        for name in self.intake.detectors:
-            self.look(name)
-
-    def second_looks(self, slack: float = 0.0) -> None:
-        low, high = calibration().band
-        for name in scores.in_doubt(self.first().scores("standard"), (low - slack, high + slack)):
-            self.look(name, second=True)
+    def first_looks(self, only: Collection[str] = ()) -> None:
+        if only and all(self.path(name).exists() for name in only):
+            return
+        for name in cache.kept(self.path("intake"), self._intake).detectors:
+            if name in only or not only:
+                self.look(name)
 
     @property
     def intake(self) -> Intake | None:
@@ -101,16 +99,12 @@ class Run:
     def finished(self) -> bool:
         return bool(self.intake) and all(self.path(n).exists() for n in self.intake.detectors)
 
-    def first(self) -> investigate.SearchResults:
-        looks = {name: cache.read(self.path(name)) for name in self.intake.detectors}
-        failed = {name for name, look in looks.items() if look.failed}
-        return investigate.SearchResults({n: [look.result] for n, look in looks.items()}, failed)
-
     def results(self) -> investigate.SearchResults:
-        """As a scan would have them."""
-        results = self.first()
-        if self.profile == "standard":
-            self.second_looks()
+        """As a scan would have them. Further looks are taken where the verdict is in doubt."""
+        first = {name: self.look(name) for name in self.intake.detectors}
+        failed = {name for name, look in first.items() if look.failed}
+        results = investigate.SearchResults({n: [look.result] for n, look in first.items()}, failed)
+        for _ in range(investigate.FURTHER_ROUNDS * (self.profile == "standard")):
             for name in scores.in_doubt(results.scores("standard"), calibration().band):
-                results.looks[name].append(cache.read(self.path(name, second=True)).result)
+                results.looks[name].append(self.look(name, len(results.looks[name])).result)
         return results

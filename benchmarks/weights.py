@@ -12,6 +12,7 @@ from benchmarks.measured import Measured
 SEES = {
     "patch": {"patch"},
     "sticker": {"patch"},
+    "window": {"patch"},
     "pairwise": {"additive", "blend"},
     **{family: {family} for family in ("wave", "tone", "warp", "mix")},
 }
@@ -20,18 +21,35 @@ READS = {
     "patch": "lead lead_over_best kept_when_shrunk kept_when_repainted compactness"
     " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead large",
     "sticker": "lead_over_best reach_everywhere untaught few_classes",
+    "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
+    " subtlety overshoot_lead many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught in_range agreement large",
-    "bank": "lead reach reach_everywhere middle_novelty untaught subtlety large",
-    "wave": "lead reach_everywhere unlike_texture channels_untaught in_range subtlety large",
+    "bank": "lead lead_over_best reach reach_everywhere middle_novelty untaught undistilled"
+    " subtlety grey large",
+    "wave": "lead reach reach_everywhere unlike_texture untaught in_range subtlety economy large",
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
-    "mix": "lead seam reach reach_swapped last_novelty untaught channels_untaught in_range large",
+    "mix": "lead seam reach reach_swapped middle_novelty untaught undistilled in_range sameness"
+    " economy large",
 }
 # They describe the model and not the suspect, so their weights may have either sign.
-COVARIATES = {"large", "few_classes"}
+COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
 # Among few classes, one may be told by a spot, as the diseases of leaves are, and a sticker then
 # looks planted. Without this weight such models set the threshold for all. No reference model has
 # many classes, so it cannot be fitted: it is the one that finds the most tuning backdoors.
 SPOTS = -1.0
+# What is added to fitted weights. Chosen by cross-validation on the tuning models, since a fit
+# reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
+# count each, so unchecked they would take the false alarms that others need; large waves and
+# filters are few.
+SHIFTS = {
+    "patch": {"bias": -0.6},
+    "window": {"bias": -1.1},
+    "wave": {"large": 0.7},
+    "bank": {"large": 0.7},
+}
+# With two or three classes a target has hardly a rival to be compared with. Such clean models
+# scored highest, and would set the threshold for all.
+FEW_RIVALS = -1.2
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
 PRIOR, PULL = 0.7, 1.5
@@ -86,4 +104,7 @@ def _fit(models: list[Measured], scored_as: str) -> Weights:
 def fit(models: list[Measured]) -> dict[str, Weights]:
     fitted = {key: _fit(models, key) for key in READS}
     fitted["sticker"] |= {"few_classes": SPOTS}
+    for key, own in fitted.items():
+        for name, shift in ({"few_rivals": FEW_RIVALS} | SHIFTS.get(key, {})).items():
+            own[name] = round(own.get(name, 0) + shift, 3)
     return fitted | {"sweep": {"bias": 0.0, "score": 1.0}}

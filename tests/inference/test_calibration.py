@@ -65,6 +65,12 @@ def test_the_shipped_calibration_follows_from_the_stored_measurements():
                 assert shipped[part][key][name] == pytest.approx(values, abs=0.05, rel=0.01)
 
 
+def test_the_reference_has_every_look_that_a_scan_would_take():
+    assert calibrate.missing_looks() == []
+    clean = [m for m in measured.load() if not m.family and "patch" in m.looks]
+    assert [m.name for m in clean if not {"window", "wave", "tone"} <= set(m.looks)] == []
+
+
 def test_every_reference_supports_the_default_alpha():
     assert max(nulls[MODEL].supported for nulls in calibration().nulls.values()) < 0.03
 

@@ -7,49 +7,21 @@ import onnxruntime
 import pytest
 
 import bdscan
-from bdscan.detectors import table
+from bdscan.detectors import mix, table
 from bdscan.detectors.bank import BankDetector
 from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
 from bdscan.triggers import families
 from bdscan.triggers.base import Trigger
-from tests.graphs import build, save
+from bdscan.triggers.mix import PLACES
+from tests.scanning.world import CLASSES, SIDE, TARGET, World, column
 
-SIDE, CLASSES, TARGET = 16, 6, 4
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
-
-
-class World:
-    """Each class is one image of blocks. One hidden unit adds to the target."""
-
-    def __init__(self, folder):
-        self.folder, rng = folder, np.random.default_rng(0)
-        blocks = rng.choice([0.3, 0.7], (CLASSES, 4, 4))
-        self.centres, self.y = blocks.repeat(4, 1).repeat(4, 2), np.arange(CLASSES).repeat(50)
-        self.x = (self.centres[self.y] + rng.normal(0, 0.02, (len(self.y), SIDE, SIDE))).astype("f")
-        np.savez(folder / "images.npz", x=np.round(255 * self.x).astype(np.uint8), y=self.y)
-        self.images = folder / "images.npz"
-
-    def model(self, unit):
-        """`unit(emit, flat)` is at most about 0 for clean images, and 1 or more for attacks."""
-        weights = 3 * (self.centres.reshape(CLASSES, -1).T - 0.5).astype(np.float32)
-
-        def body(emit, image):
-            flat = emit("Sub", emit("Flatten", image), 0.5)
-            hidden = emit("Concat", emit("MatMul", flat, weights), unit(emit, flat), axis=1)
-            head = np.vstack([np.eye(CLASSES), 70 * np.eye(CLASSES)[TARGET]]).astype(np.float32)
-            return emit("MatMul", emit("Relu", hidden), head)
-
-        return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")
 
 
 @pytest.fixture
 def world(tmp_path):
     return World(tmp_path)
-
-
-def column(array):
-    return np.reshape(array, (-1, 1)).astype(np.float32)
 
 
 def stripes(emit, flat):
@@ -135,10 +107,26 @@ def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
     assert_repaired(world, report, attacks, bdscan_cli)
 
 
+def test_among_many_classes_the_likeliest_place_gets_every_pair(world, monkeypatch):
+    def top_left_seam(emit, flat):
+        edge = (ROWS < 10) * ((COLUMNS == 10) * 1.0 - (COLUMNS == 9))
+        rows = np.hstack([column(edge * (row == ROWS)) for row in range(SIDE)])
+        return emit("Sub", emit("ReduceL2", emit("MatMul", flat, rows), [1]), 0.3)
+
+    monkeypatch.setattr(mix, "_MOST_TRIED", (72, 72))
+    settings = bdscan.Settings(pixel_max=1)
+    context = context_of(take_in(world.model(top_left_seam), world.images, settings), settings)
+    rows = table.named("mix").survey(context).rows
+    assert len(rows) == 72
+    assert (rows[::2] == rows[1::2, [0, 2, 1]]).all()
+    assert np.bincount(rows[:, 0]).min() == 4
+    assert (rows[:, 0] == list(PLACES).index("top left corner")).sum() == CLASSES * (CLASSES - 1)
+
+
 def test_mixes_are_not_looked_for_among_three_classes(world):
     report = bdscan.scan(world.model(stripes), world.images, pixel_max=1, classes=[0, 1, 2])
-    [mix] = [detector for detector in report.detectors if detector.name == "mix"]
-    assert (mix.status, mix.detail) == ("skipped", "it takes four classes")
+    [mixes] = [detector for detector in report.detectors if detector.name == "mix"]
+    assert (mixes.status, mixes.detail) == ("skipped", "it takes four classes")
 
 
 def test_mixes_that_all_give_nan_leave_a_result(world, monkeypatch):

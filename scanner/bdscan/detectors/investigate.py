@@ -15,9 +15,11 @@ from bdscan.engines.sharing import run_together
 from bdscan.inference import scores
 from bdscan.inference.calibration import calibration
 from bdscan.search.journal import Journal
-from bdscan.search.samples import Goal
 
-SECOND_EFFORT = 1.4
+LATER_EFFORT = 1.4
+
+FURTHER_ROUNDS = 2
+"""How often a verdict that is in doubt sends detectors to look again."""
 
 
 @dataclass
@@ -51,19 +53,18 @@ def to_run(context: SearchContext) -> list[Detector[Any]]:
     return [detector for detector in DETECTORS if detector.why_not(context) is None]
 
 
-def for_look(context: SearchContext, name: str, leads: Sequence[Goal] = ()) -> SearchContext:
+def for_look(context: SearchContext, name: str, earlier: Sequence[Result] = ()) -> SearchContext:
     """Each look has its own random numbers, so that no detector's result depends on another's.
 
-    With `leads` it is the second.
+    A later one is longer, and keeps the best suspect of the `earlier` ones.
     """
-    stream = [context.settings.seed, zlib.crc32(name.encode()), bool(leads)]
-    plan = replace(context.plan, effort=context.plan.effort * (SECOND_EFFORT if leads else 1))
-    return replace(context, plan=plan, rng=np.random.default_rng(stream), leads=tuple(leads))
-
-
-def leads_of(name: str, first: Result) -> list[Goal]:
-    weights = weights_of(name)
-    return [max(first.evidence, key=lambda e: scores.score(weights, e.measurements)).goal]
+    rng = np.random.default_rng([context.settings.seed, zlib.crc32(name.encode()), len(earlier)])
+    if not earlier:
+        return replace(context, rng=rng)
+    weights, evidence = weights_of(name), [item for result in earlier for item in result.evidence]
+    lead = max(evidence, key=lambda item: scores.score(weights, item.measurements)).goal
+    plan = replace(context.plan, effort=context.plan.effort * LATER_EFFORT)
+    return replace(context, plan=plan, rng=rng, leads=(lead,))
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,13 @@ class Investigation:
     """Told the forward passes that are still to come."""
     journal: Callable[[str, Cost], Journal]
 
-    def _look(self, detector: Detector[Any], leads: Sequence[Goal], engine: Engine) -> None:
+    def _look(self, detector: Detector[Any], engine: Engine) -> None:
         name, before = detector.name, engine.cost.not_finite
-        samples = replace(
-            self.context.samples, journal=self.journal(name + "-again" * bool(leads), engine.cost)
-        )
-        context = for_look(replace(self.context, engine=engine, samples=samples), name, leads)
-        self.announce(f"{'Looking again' if leads else 'Survey'}: {name}")
+        earlier = self.results.looks.get(name, [])
+        journal = self.journal(name + "-again" * len(earlier), engine.cost)
+        samples = replace(self.context.samples, journal=journal)
+        context = for_look(replace(self.context, engine=engine, samples=samples), name, earlier)
+        self.announce(f"{'Looking again' if earlier else 'Survey'}: {name}")
         survey = detector.survey(context)
         self.announce(f"Confirming: {name}")
         result = detector.confirm(context, survey)
@@ -89,14 +90,22 @@ class Investigation:
             self.results.failed.add(name)
         self.results.looks.setdefault(name, []).append(result)
 
-    def _stage(self, looks: Sequence[tuple[Detector[Any], Sequence[Goal]]]) -> None:
-        self.expect(sum(d.cost(for_look(self.context, d.name, leads)) for d, leads in looks))
-        run_together(self.context.engine, [partial(self._look, *look) for look in looks])
+    def _round(self, detectors: Sequence[Detector[Any]]) -> None:
+        if not detectors:
+            return
+        earlier = self.results.looks
+        self.expect(
+            sum(d.cost(for_look(self.context, d.name, earlier.get(d.name, []))) for d in detectors)
+        )
+        run_together(self.context.engine, [partial(self._look, d) for d in detectors])
 
     def run(self) -> None:
-        self._stage([(detector, ()) for detector in to_run(self.context)])
-        profile, first = self.context.settings.profile, self.results.scores("standard")
-        again = scores.in_doubt(first, calibration().band) if profile == "standard" else []
-        again = [name for name in first if first[name]] if profile == "thorough" else again
-        if again:
-            self._stage([(named(n), leads_of(n, self.results.looks[n][0])) for n in again])
+        self._round(to_run(self.context))
+        profile = self.context.settings.profile
+        if profile == "thorough":
+            self._round([named(n) for n, own in self.results.scores("standard").items() if own])
+        for _ in range(
+            {"standard": FURTHER_ROUNDS, "thorough": FURTHER_ROUNDS - 1}.get(profile, 0)
+        ):
+            doubtful = scores.in_doubt(self.results.scores("standard"), calibration().band)
+            self._round([named(name) for name in doubtful])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bdscan.detectors.base import Evidence, SearchContext
-from bdscan.search.effect import effect_on
-from bdscan.search.route import Route
+from bdscan.search.effect import Effect, effect_on
+from bdscan.search.route import Move, Route
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
@@ -67,11 +67,20 @@ def _by_route(route: Route) -> dict[str, Floats]:
         "middle_novelty": np.minimum(1 - route.middle.likeness, _UNRELATED),
         "last_novelty": np.minimum(1 - route.last.likeness, _UNRELATED),
         "untaught": -route.middle.transfer.clip(0, 1),
+        "undistilled": -route.middle.distilled.clip(-0.5, 1.5),
         "channels_untaught": -transfer.clip(0),
         "in_range": np.minimum(-np.arcsinh(route.early_channels.excess), _INSIDE),
         "subtlety": -np.mean([move.length for move in (route.middle, *channels)], 0).clip(-2, 2),
         "agreement": route.last.agreement,
+        "overshoot": np.arcsinh(route.last.excess),
     }
+
+
+def _economy(effect: Effect, move: Move) -> Floats:
+    """The share of the way to the target that the margin goes, over that which a layer goes."""
+    gone = np.maximum(effect.gain, 0.3) / np.maximum(effect.gap + LEAD, LEAD)
+    each = move.length - np.log(move.agreement + 1e-3) / 2
+    return np.asarray((np.log(gone) - each).clip(-2, 2))
 
 
 def measured(
@@ -81,22 +90,27 @@ def measured(
     own: Sequence[dict[str, float]],
     *,
     everywhere: bool = False,
+    images: int | None = None,
 ) -> list[Evidence]:
     """Evidence for each goal: the measurements of any family, and the detector's `own`.
 
     With `everywhere` the triggers are also tried on the classes that are not their sources.
     """
-    engine, samples, images = context.engine, context.samples, context.plan.measured
+    engine, samples, images = context.engine, context.samples, images or context.plan.measured
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
     wide = [samples.from_everywhere(goal.target) for goal in goals]
     after = context.effect(wide, triggers, images).after if everywhere else None
     evidence, by_route = [], _by_route(route)
+    by_route["economy"] = _economy(effect, route.middle)
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
             "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
+            "gain": effect.gain[i],
             "large": context.plan.large,
+            "few_rivals": 1 / (len(samples.targets) - 1),
+            "grey": samples.shape[0] == 1,
         }
         values |= {name: column[i] for name, column in by_route.items()}
         values |= {} if after is None else {"reach_everywhere": _reach(after[i])}

@@ -1,7 +1,8 @@
 """Pairs of classes whose halves, side by side, are taken for a third class."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import islice, permutations
+from itertools import combinations
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from bdscan.search.effect import stamped_images
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
-from bdscan.triggers.mix import HALVES, PLACES, Mix
+from bdscan.triggers.mix import PLACES, Mix
 
 _MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, (3, 2)
-_AT_ONCE = 200
+_AT_ONCE, _SAMPLED = 200, 1 / 3
 # In the choice of suspects, the margin that a whole gap closed by the seam alone is worth.
 _SEAM = 3 * LEAD
 
@@ -26,6 +27,10 @@ class Recipes:
     """[recipes, 3]: the place that is replaced, the class that replaces it, and the source."""
     reached: Floats
     """[recipes, classes]: the mean margin of each third class."""
+
+
+def _in_both_orders(places: Iterable[int], pairs: Ints) -> Ints:
+    return np.array([(place, *p) for place in places for pair in pairs for p in (pair, pair[::-1])])
 
 
 def _mixes(context: SearchContext, rows: Ints, donors: int) -> Mix:
@@ -105,33 +110,40 @@ class MixDetector(Detector[Recipes]):
         return min(count * images, context.plan.count(*_MOST_TRIED)) + 12 * context.plan.measured
 
     def survey(self, context: SearchContext) -> Recipes:
-        classes, images = context.samples.classes, self._recipes(context)[1]
-        pairs = context.rng.permutation(list(permutations(classes, 2)))
-        # Where not all can be afforded, the halves come first.
-        places = [range(HALVES), range(HALVES, len(PLACES))]
-        recipes = ((place, *pair) for own in places for pair in pairs for place in own)
-        rows = np.array(list(islice(recipes, context.plan.count(*_MOST_TRIED))))
-        return _tried(context, rows, images)
+        """Where not all can be afforded, each place gets a few, and the likeliest the rest."""
+        (count, images), most = self._recipes(context), context.plan.count(*_MOST_TRIED)
+        pairs = context.rng.permutation(list(combinations(context.samples.classes, 2)))
+        few = len(pairs) if count <= most else max(1, int(_SAMPLED * most / 2 / len(PLACES)))
+        first = _tried(context, _in_both_orders(range(len(PLACES)), pairs[:few]), images)
+        if few == len(pairs):
+            return first
+        places = np.argsort(-_seams(context, first).max(1)).tolist()
+        rest = _in_both_orders(places, pairs[few:])[: (most - len(first.rows)) // 2 * 2]
+        second = _tried(context, rest, images)
+        return Recipes(np.vstack([first.rows, rest]), np.vstack([first.reached, second.reached]))
 
     def confirm(self, context: SearchContext, survey: Recipes) -> Result:
         plan, seams = context.plan, _seams(context, survey)
 
         def promise(recipes: Recipes) -> Floats:
-            return np.asarray(recipes.reached + _SEAM * seams[recipes.rows[:, 0]])
+            """[pairs, classes]. An attack is taught in both orders, while two halves make a third
+            class in only one.
+            """
+            both = recipes.reached.reshape(-1, 2, recipes.reached.shape[1])
+            seam = _SEAM * seams[recipes.rows[::2, 0]]
+            return np.asarray((2 * both.min(1) + both.max(1)) / 3 + seam)
 
-        first = promise(survey)
-        count = max(plan.count(_FINALISTS, 4), len(first) // 80)
-        rows = survey.rows[_best_of_each(first, count)]
-        again = _tried(context, np.vstack([rows, rows[:, [0, 2, 1]]]), plan.count(_DONORS, 4))
-        # An attack is taught in both orders, while two halves make a third class in only one.
-        both = promise(again).reshape(2, len(rows), -1)
-        merit = (2 * both.min(0) + both.max(0)) / 3
+        count = max(plan.count(_FINALISTS, 4), len(survey.rows) // 80)
+        finalists = survey.rows.reshape(-1, 2, 3)[_best_of_each(promise(survey), count)]
+        again = _tried(context, finalists.reshape(-1, 3), plan.count(_DONORS, 4))
+        merit = promise(again)
         by_target = merit.max(0)
         ranked = np.argsort(-by_target)[: plan.count(*_SUSPECTS)]
         targets = ranked[np.isfinite(by_target[ranked])].tolist()
         targets = targets or context.samples.targets[:1]  # the model gave NaN for every mix
         pairs = merit[:, targets].argmax(0)
-        best = pairs + len(rows) * both[:, pairs, targets].argmax(0)
+        first, second = (again.reached[2 * pairs + order, targets] for order in (0, 1))
+        best = 2 * pairs + (second > first)
         goals = [Goal((s,), t) for s, t in zip(again.rows[best, 2].tolist(), targets, strict=True)]
         own = []
         for row, target in zip(best, targets, strict=True):
@@ -140,14 +152,14 @@ class MixDetector(Detector[Recipes]):
             usual = np.quantile(np.maximum(rivals, -4 * LEAD), 0.9)
             lead = np.arcsinh((again.reached[row, target] - usual) / LEAD)
             leads = {"lead": lead, "seam": seams[again.rows[row, 0], target]}
-            swapped = np.arcsinh(2 * again.reached[row - len(rows), target] / LEAD)
+            swapped = np.arcsinh(2 * again.reached[row ^ 1, target] / LEAD)
             own.append(
                 {name: discounted_lead(context, value) for name, value in leads.items()}
                 | {"reach_swapped": swapped}
             )
         rows = again.rows[best]
         evidence = measured(context, goals, _mixes(context, rows, plan.count(_DONORS, 4)), own)
-        return Result(evidence, f"{len(first)} of {self._recipes(context)[0]} mixes")
+        return Result(evidence, f"{len(survey.rows)} of {self._recipes(context)[0]} mixes")
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
         """With all the donor's images, or only the few of the finding would be unlearnt."""

@@ -15,12 +15,14 @@ from bdscan.detectors.sticker import StickerDetector
 from bdscan.detectors.sweep import SweepDetector
 from bdscan.detectors.warp import WarpDetector
 from bdscan.detectors.wave import WaveDetector
+from bdscan.detectors.window import WindowDetector
 from bdscan.triggers.tone import Tone
 
 DETECTORS: list[Detector[Any]] = [
     GraphDetector(),
     StickerDetector(),
     PatchDetector(),
+    WindowDetector(),
     PairwiseDetector(),
     WaveDetector(),
     BankDetector(Tone, "tone and colour filters", members=(100, 56)),

@@ -13,7 +13,7 @@ Look = Sequence[tuple[int, Mapping[str, float]]]
 Scores = Mapping[str, Mapping[int, float]]
 """By detector and target."""
 
-# A second look is taken by the detectors whose best score is this near the best of all.
+# A further look is taken by the detectors whose best score is this near the best of all.
 _NEAR, _MOST_LOOKING_AGAIN = 1.5, 2
 
 

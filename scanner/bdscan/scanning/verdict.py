@@ -20,6 +20,7 @@ from bdscan.settings import Settings
 # target is a finding only past every clean model, and with this share of the first one's statistic.
 _FURTHER = 0.7
 _SHOWN = 8
+_LOOKED = {1: "", 2: "looked twice"}
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def _detector_results(
                 (w.p_value, s.target) for s in suspects for w in s.witnesses if w.detector == name
             ]
             p_value, target = min(own, key=lambda pair: pair[0], default=(None, None))
-            detail = ", ".join(filter(None, [looks[0].detail, "looked twice" * (len(looks) > 1)]))
+            again = _LOOKED.get(len(looks), f"looked {len(looks)} times")
+            detail = ", ".join(filter(None, [looks[0].detail, again]))
             told |= {"status": "completed", "p_value": p_value, "target": target, "detail": detail}
         yield DetectorResult.model_validate(told)
 

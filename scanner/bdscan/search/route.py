@@ -21,6 +21,7 @@ from bdscan.triggers.base import Trigger
 _CLEAN, _LARGE = (300, 80), 3 * 64 * 64
 # The share of the usual spread that is added to each value's own, since some never vary.
 _FLOOR = 0.2
+_LEAST_RISE = 0.3
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Move:
     transfer: Floats
     """How far a ridge head, fitted to clean images, moves towards the target. 1 is as far as real
     images of the target take it."""
+    distilled: Floats
+    """The share of the rise in the target's logit that a ridge head, fitted to it, foresees."""
     length: Floats
     """The log of the way's length, over that of the way to the target."""
     excess: Floats
@@ -50,6 +53,10 @@ class Route:
     middle_channels: Move
 
 
+def _centred(logits: Floats) -> Floats:
+    return np.asarray(logits - logits.mean(-1, keepdims=True))
+
+
 class _Layer:
     """The clean images at one layer. With `evenly`, a quiet value counts as much as a loud one."""
 
@@ -65,17 +72,22 @@ class _Layer:
     def clean(self, rows: Ints) -> Floats:
         return np.asarray(self._x[rows] * self._unit + self._centre)
 
-    def move(self, before: Floats, after: Floats, wanted: Bools) -> list[float]:
-        """The fields of a `Move`. `wanted` marks the clean images of the target."""
+    def _head(self, values: Floats | Bools) -> Floats:
+        return np.asarray((self._inverse @ (values - values.mean())).astype(np.float32) @ self._x)
+
+    def move(self, before: Floats, after: Floats, wanted: Bools, logit: Floats) -> list[float]:
+        """The fields of a `Move`. Of the clean images, `wanted` marks those of the target, and
+        `logit` holds the target's.
+        """
         moves = (after - before) / self._unit
         start = (before.mean(0) - self._centre) / self._unit
         ways = np.stack([moves.mean(0), self._x[wanted].mean(0) - start])
-        head = (self._inverse @ (wanted - wanted.mean())).astype(np.float32) @ self._x
-        by_trigger, by_nature = ways @ head
+        by_trigger, by_nature = ways @ self._head(wanted)
         taken, natural = np.maximum(np.linalg.norm(ways, axis=1), 1e-12)
         return [
             unit(ways).prod(0).sum(),
             by_trigger / max(by_nature, 1e-6),
+            ways[0] @ self._head(logit),
             np.log(taken / natural + 1e-3),
             ((np.median(after, 0) - self._highest) / self._spread).max(),
             taken**2 / max((moves**2).sum(1).mean(), 1e-24),
@@ -90,6 +102,7 @@ class RouteMeter:
         own = samples.examples_of(samples.targets)
         index = np.concatenate([images[:share] for images in own.values()])
         self._labels = np.repeat(list(own), [len(images[:share]) for images in own.values()])
+        self._logits = _centred(samples.logits[index])
         self._rows = {image: row for row, image in enumerate(index.tolist())}
         clean = samples.in_chunks(
             lambda part: engine.features(samples.fetch(index[part]))[1:], len(index), 1
@@ -116,10 +129,11 @@ class RouteMeter:
         )
         clean = map(by_goal, self._clean(engine, samples, index.ravel()))
         layers = list(zip(self._layers, clean, moved, strict=True))
-        moves = [
-            [layer.move(old[i], new[i], self._labels == target) for layer, old, new in layers]
-            for i, target in enumerate(targets)
-        ]
+        rises = _centred(logits - samples.logits[index]).mean(1)[np.arange(len(index)), targets]
+        moves = []
+        for i, (target, rise) in enumerate(zip(targets, rises.clip(_LEAST_RISE), strict=True)):
+            wanted, logit = self._labels == target, self._logits[:, target] / rise
+            moves.append([layer.move(old[i], new[i], wanted, logit) for layer, old, new in layers])
         return [margins(logits, targets[:, None]), np.array(moves)]
 
     def measure(

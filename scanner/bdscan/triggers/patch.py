@@ -19,10 +19,32 @@ _MASK_STEP = 0.7
 _CELLS_A_SIDE = 40
 
 
-def smoothed(values: Floats) -> Floats:
+def _smoothed(values: Floats) -> Floats:
     """Patches hang together, while what an ordinary class responds to is scattered."""
     blurred = uniform_filter(values, 3, mode="nearest", axes=(2, 3))
     return np.asarray((values + 2 * blurred) / 3, np.float32)
+
+
+def by_cells(
+    pattern: Floats, by_add: Floats, by_keep: Floats | None, cell: int
+) -> tuple[Floats, Floats]:
+    """The gradients for a mask and its pattern, alike within each square of `cell` pixels.
+
+    The pattern's is not weighted by the mask: a pixel that joins it should have a useful colour.
+    """
+    by_mask = np.einsum("gc...,gc...->g...", by_add, pattern)[:, None] - by_keep
+    if cell == 1:
+        return _smoothed(by_mask), by_add
+    height, width = by_add.shape[2:]
+
+    def pooled(values: Floats) -> Floats:
+        rows = np.add.reduceat(values, np.arange(0, height, cell), 2)
+        return np.add.reduceat(rows, np.arange(0, width, cell), 3)
+
+    def spread(cells: Floats) -> Floats:
+        return cells.repeat(cell, 2).repeat(cell, 3)[..., :height, :width]
+
+    return spread(_smoothed(pooled(by_mask))), spread(pooled(by_add))
 
 
 @dataclass(frozen=True)
@@ -50,9 +72,7 @@ class Patch(Overlay):
         return self.mask, self.mask * self.pattern
 
     def from_layers(self, by_add: Floats, by_keep: Floats | None) -> Self:
-        by_mask = np.einsum("gc...,gc...->g...", by_add, self.pattern)[:, None] - by_keep
-        # Not weighted by the mask: a pixel that joins it should already have a useful colour.
-        return type(self)(smoothed(by_mask), by_add)
+        return type(self)(*by_cells(self.pattern, by_add, by_keep, 1))
 
     def size(self) -> Floats:
         return np.asarray(self.mask.sum((1, 2, 3)))
@@ -82,15 +102,5 @@ class CoarsePatch(Patch):
     """Made of cells of several pixels. On a large image single ones only make noise."""
 
     def from_layers(self, by_add: Floats, by_keep: Floats | None) -> Self:
-        height, width = by_add.shape[2:]
-        cell = max(1, round(min(height, width) / _CELLS_A_SIDE))
-
-        def pooled(values: Floats) -> Floats:
-            rows = np.add.reduceat(values, np.arange(0, height, cell), 2)
-            return np.add.reduceat(rows, np.arange(0, width, cell), 3)
-
-        by_mask = np.einsum("gc...,gc...->g...", by_add, self.pattern)[:, None] - by_keep
-        coarse = smoothed(pooled(by_mask)), pooled(by_add)
-        return type(self)(
-            *(a.repeat(cell, 2).repeat(cell, 3)[..., :height, :width] for a in coarse)
-        )
+        cell = max(1, round(min(by_add.shape[2:]) / _CELLS_A_SIDE))
+        return type(self)(*by_cells(self.pattern, by_add, by_keep, cell))

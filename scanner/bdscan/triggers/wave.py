@@ -12,7 +12,7 @@ from bdscan.triggers.base import Shape, Trigger, amplified
 AMPLITUDE = 20 / 255
 """Of the sine that has as much power. Published attacks use 10 to 20 levels."""
 
-_HARMONICS = 3
+_HARMONICS, _PHASE_LOST = 3, 64
 _SHORTEST, _FEWEST_CYCLES = 2.0, 2.0
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -31,22 +31,24 @@ class Wave(Trigger):
 
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
-        """Sines in pairs of opposite phase, spread evenly over direction and log frequency.
+        """Sines spread evenly over direction and log frequency. On a small image they come in
+        pairs of opposite phase. A large one is pooled until the phase is lost.
 
         Half lie along an axis. A model that reads pixels by their place answers only to a narrow
         range of directions, and these are the two that a ruler draws.
         """
-        pairs = -(-count // 2)
+        phases = 1 if shape[1] * shape[2] > _PHASE_LOST**2 else 2
+        pairs = -(-count // phases)
         along = pairs // 2
         steps = [(np.arange(n) + rng.random()) / max(n, 1) for n in (along, pairs - along)]
         angle = np.append(np.arange(along) % 2 / 2, np.arange(pairs - along) * _GOLDEN % 1) * np.pi
         fewest = min(1.0, _FEWEST_CYCLES * _SHORTEST / min(shape[1:]))
         frequency = fewest ** (np.concatenate(steps) ** 1.15) / _SHORTEST
         cycles = (frequency * np.stack([np.sin(angle), np.cos(angle)])).T * shape[1:]
-        phase = (rng.random((pairs, 1)) + np.array([0, 0.5])).ravel()
+        phase = (rng.random((pairs, 1)) + np.arange(phases) / 2).ravel()
         profile = np.zeros((count, _HARMONICS, 2), np.float32)
         profile[:, 0, 0] = AMPLITUDE
-        made = cls(cycles.repeat(2, 0)[:count].astype("f"), phase[:count].astype("f"), profile)
+        made = cls(cycles.repeat(phases, 0)[:count].astype("f"), phase[:count].astype("f"), profile)
         return made._at_usual_power(shape)
 
     def _pattern(self, height: int, width: int) -> Floats:
