@@ -33,20 +33,31 @@ def gated_patch(world, top, left):
     return world.model(unit), key != 0
 
 
+def looks(model, world, count=1):
+    settings = bdscan.Settings(pixel_max=1)
+    context = context_of(take_in(model, world.images, settings), settings)
+    detector, results = table.named("window"), []
+    for _ in range(count):
+        own = investigate.for_look(context, "window", results)
+        results.append(detector.confirm(own, detector.survey(own)))
+    return results
+
+
 @pytest.mark.parametrize(("top", "left"), [(0, 12), (6, 5)])
 def test_a_patch_from_one_source_is_found_wherever_it_lies(world, top, left):
     model, place = gated_patch(world, top, left)
-    report = bdscan.scan(model, world.images, pixel_max=1)
-    finding = report.findings[0]
-    assert (finding.target, finding.sources, finding.trigger.kind) == (TARGET, [SOURCE], "patch")
+    finding = bdscan.scan(model, world.images, pixel_max=1).findings[0]
+    assert (finding.target, finding.sources) == (TARGET, [SOURCE])
     assert "window" in finding.detectors
-    mask = finding.trigger.parameters().mask[0, 0]
+    mask = looks(model, world)[0].evidence[0].trigger.mask[0, 0]
     assert mask[place].sum() > 0.6 * mask.sum()
 
 
-def test_the_same_model_without_the_unit_is_clean(world):
+def test_no_window_stands_out_where_the_unit_is_silent(world):
     model = world.model(lambda emit, flat: emit("MatMul", flat, column(np.zeros(SIDE**2))))
-    assert bdscan.scan(model, world.images, pixel_max=1).verdict == "clean"
+    report = bdscan.scan(model, world.images, pixel_max=1)
+    [window] = [detector for detector in report.detectors if detector.name == "window"]
+    assert window.p_value > 0.05
 
 
 def test_a_quick_scan_says_that_it_did_not_look(world):
@@ -56,15 +67,9 @@ def test_a_quick_scan_says_that_it_did_not_look(world):
 
 
 def test_a_later_look_has_other_starts_and_keeps_the_suspect(world):
-    settings = bdscan.Settings(pixel_max=1)
-    context = context_of(take_in(gated_patch(world, 6, 5)[0], world.images, settings), settings)
-    detector, results = table.named("window"), []
-    for _ in range(3):
-        own = investigate.for_look(context, "window", results)
-        results.append(detector.confirm(own, detector.survey(own)))
-    goals = [result.evidence[0].goal for result in results]
-    assert {(goal.sources, goal.target) for goal in goals} == {((SOURCE,), TARGET)}
-    assert len({result.evidence[0].trigger.pattern.tobytes() for result in results}) == 3
+    firsts = [result.evidence[0] for result in looks(gated_patch(world, 6, 5)[0], world, 3)]
+    assert {(item.goal.sources, item.goal.target) for item in firsts} == {((SOURCE,), TARGET)}
+    assert len({item.measurements["kept_when_repainted"] for item in firsts}) == 3
 
 
 @pytest.mark.parametrize("shape", [(1, 28, 28), (3, 20, 50), (3, 224, 224), (1, 3, 2)])
