@@ -72,6 +72,18 @@ def test_a_later_look_has_other_starts_and_keeps_the_suspect(world):
     assert len({item.measurements["kept_when_repainted"] for item in firsts}) == 3
 
 
+def test_a_model_that_gives_nan_for_bright_patches_fails_the_search(world):
+    def unit(emit, flat):
+        """Clean pixels stay within 0.3 of grey."""
+        room = emit("Sqrt", emit("Sub", 0.35, emit("Abs", flat)))
+        return emit("MatMul", room, column(np.full(SIDE**2, 1e-5)))
+
+    report = bdscan.scan(world.model(unit), world.images, pixel_max=1)
+    [window] = [detector for detector in report.detectors if detector.name == "window"]
+    assert (window.status, window.detail) == ("failed", "NaN or infinite scores")
+    assert report.verdict != "clean"
+
+
 @pytest.mark.parametrize("shape", [(1, 28, 28), (3, 20, 50), (3, 224, 224), (1, 3, 2)])
 def test_the_windows_cover_every_pixel(shape):
     masks = Window.grid(6, 0.21, shape)

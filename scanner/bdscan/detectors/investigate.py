@@ -102,10 +102,10 @@ class Investigation:
     def run(self) -> None:
         self._round(to_run(self.context))
         profile = self.context.settings.profile
+        rounds = FURTHER_ROUNDS if profile in ("standard", "thorough") else 0
         if profile == "thorough":
             self._round([named(n) for n, own in self.results.scores("standard").items() if own])
-        for _ in range(
-            {"standard": FURTHER_ROUNDS, "thorough": FURTHER_ROUNDS - 1}.get(profile, 0)
-        ):
+            rounds -= 1
+        for _ in range(rounds):
             doubtful = scores.in_doubt(self.results.scores("standard"), calibration().band)
             self._round([named(name) for name in doubtful])

@@ -64,7 +64,7 @@ class Window(Patch):
         sides = np.array(self.mask.shape[2:])
         steps = np.array([(1, 0), (0, 1), (-1, 0), (0, -1)][:places]) * np.ceil(share * sides)
         moved = []
-        for mask in self.mask:
+        for mask in np.nan_to_num(self.mask):
             inside = np.argwhere(mask[0] >= _INSIDE * mask.max())
             low, high = inside.min(0), inside.max(0)
             for step in steps.astype(int):
