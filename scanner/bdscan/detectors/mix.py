@@ -9,7 +9,7 @@ import numpy as np
 from bdscan.detectors.base import Detector, Result, SearchContext
 from bdscan.detectors.measurements import discounted_lead, measured
 from bdscan.engines.base import all_margins
-from bdscan.search.effect import stamped_images
+from bdscan.search.effect import mean_margins
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
@@ -45,12 +45,7 @@ def _tried(context: SearchContext, rows: Ints, images: int) -> Recipes:
     for own in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
         mixes, sources = _mixes(context, own, images), [Goal((s,), -1) for s in own[:, 2].tolist()]
         index = sample_batches(samples.search, sources, images, context.rng)
-
-        def run(part: slice, mixes: Mix = mixes, index: Ints = index) -> list[Floats]:
-            logits = engine.logits(stamped_images(engine, samples, mixes[part], index[part]))
-            return [all_margins(logits).reshape(*index[part].shape, -1).mean(1)]
-
-        parts += samples.in_chunks(run, len(own), images)
+        parts.append(mean_margins(engine, samples, mixes, index))
     reached = np.nan_to_num(np.concatenate(parts), nan=-np.inf)
     third = np.isin(np.arange(reached.shape[1]), samples.targets) & np.ones_like(reached, bool)
     np.put_along_axis(third, rows[:, 1:], False, 1)

@@ -15,7 +15,7 @@ from bdscan.detectors.measurements import discounted_lead, measured
 from bdscan.engines.base import all_margins
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
-from bdscan.search.effect import effect_on, stamped_images
+from bdscan.search.effect import effect_on, mean_margins
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
@@ -55,16 +55,6 @@ def _held(effort: Effort, rates: tuple[float, float]) -> Schedule:
     return Schedule(effort, (1e12, 1e12), rates, momentum=0.5)
 
 
-def _margins(context: SearchContext, windows: Window, index: Ints) -> Floats:
-    """[windows, classes]: the mean margins of each window's images."""
-
-    def run(part: slice) -> list[Floats]:
-        x = stamped_images(context.engine, context.samples, windows[part], index[part])
-        return [all_margins(context.engine.logits(x)).reshape(*index[part].shape, -1).mean(1)]
-
-    return np.nan_to_num(context.samples.in_chunks(run, *index.shape)[0], nan=-1e3)
-
-
 def _destinations(
     context: SearchContext, found: Window, sources: Ints
 ) -> tuple[list[Goal], Floats, Floats]:
@@ -72,7 +62,7 @@ def _destinations(
     samples, rows = context.samples, np.arange(len(found))
     away = [Goal((source,), source) for source in sources.tolist()]
     index = sample_batches(samples.search, away, context.plan.count(2, 1), context.rng)
-    after = _margins(context, found, index)
+    after = np.nan_to_num(mean_margins(context.engine, samples, found, index), nan=-1e3)
     gains, labels = after - all_margins(samples.logits[index]).mean(1), np.arange(after.shape[1])
     allowed = np.isin(labels, samples.targets) & (labels != sources[:, None])
     targets = np.where(allowed, after + gains, -np.inf).argmax(1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.engines.base import Engine, margins
+from bdscan.engines.base import Engine, all_margins, margins
 from bdscan.search.samples import LEAD, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
@@ -20,6 +20,16 @@ def stamped_images(engine: Engine, samples: Samples, triggers: Trigger, index: I
     """Each trigger on its row of `index`, as one batch."""
     x = triggers.stamp(samples.fetch(index)).reshape(-1, *samples.shape)
     return np.asarray(x.clip(0, 1, out=x) if engine.bounded else x, np.float32)
+
+
+def mean_margins(engine: Engine, samples: Samples, triggers: Trigger, index: Ints) -> Floats:
+    """[triggers, classes]: every class's margin, averaged over each trigger's row of `index`."""
+
+    def run(part: slice) -> list[Floats]:
+        logits = engine.logits(stamped_images(engine, samples, triggers[part], index[part]))
+        return [all_margins(logits).reshape(*index[part].shape, -1).mean(1)]
+
+    return samples.in_chunks(run, *index.shape)[0]
 
 
 @dataclass(frozen=True)

@@ -87,9 +87,12 @@ class Patch(Overlay):
             low, high = np.where(over, level, low), np.where(over, high, level)
         return type(self)((flat - high).clip(0, 1).reshape(self.mask.shape), self.pattern)
 
+    def _recoloured(self, direction: Self, rate: float) -> Floats:
+        return np.asarray((self.pattern + np.float32(rate) * np.sign(direction.pattern)).clip(0, 1))
+
     def stepped(self, direction: Self, rate: float, size: Floats | float) -> Self:
         """Colours move by `rate`, and the mask by a share of its length."""
-        pattern = (self.pattern + np.float32(rate) * np.sign(direction.pattern)).clip(0, 1)
+        pattern = self._recoloured(direction, rate)
         length = per_item(_MASK_STEP * np.sqrt(size), self.mask)
         return type(self)(self.mask + length * unit(direction.mask), pattern).projected(size)
 

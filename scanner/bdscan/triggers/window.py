@@ -54,8 +54,7 @@ class Window(Patch):
 
     def stepped(self, direction: Self, rate: float, size: Floats | float) -> Self:
         if (size >= self.size()).all():
-            pattern = self.pattern + np.float32(rate) * np.sign(direction.pattern)
-            return type(self)(self.mask, pattern.clip(0, 1))
+            return type(self)(self.mask, self._recoloured(direction, rate))
         near = maximum_filter(self.mask, 2 * _cell(self.mask.shape) + 1, axes=(2, 3)) > _INSIDE
         return super().stepped(type(self)(direction.mask * near, direction.pattern), rate, size)
 
