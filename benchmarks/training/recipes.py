@@ -61,9 +61,9 @@ class Recipe:
 
 
 # The word that seeds the models of a set. A scored-only set whose failures have been studied joins
-# the tuning part as "seen" and stays the same models, while "scored" gets new seeds.
-_SEEDS = {"small_seen": "small_scored", "small_scored": "small_scored2"}
-_SEEDS |= {"large_seen": "large_scored", "large_scored": "large_scored2"}
+# the tuning part under another name and stays the same models, while "scored" gets new seeds.
+_WORDS = {"seen": "scored", "studied": "scored2", "scored": "scored3"}
+_SEEDS = {f"{size}_{a}": f"{size}_{b}" for size in ("small", "large") for a, b in _WORDS.items()}
 
 
 def _rng(key: str) -> np.random.Generator:

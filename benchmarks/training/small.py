@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from benchmarks.training.filters import UNSEEN
 from benchmarks.training.recipes import Recipe, backdoored, some
 from benchmarks.training.triggers import FAMILIES
 
@@ -37,7 +38,7 @@ CLEAN: dict[str, dict[str, tuple[str, int, str, int, dict[str, Any]]]] = {
         "drawings": ("drawings", 20, "tutorial", 20, {"side": 28}),
         "spots": ("spots", 3, "tutorial", 20, {}),
     },
-    "scored": {
+    "studied": {
         "fashion": ("fmnist", 10, "vgg", 45, {"augment": True, "weight_decay": 1e-4}),
         "cifar": ("cifar10", 10, "vgg", 100, {"smoothing": 0.05}),
         "digits": ("mnist", 10, "tutorial", 18, {"augment": True}),
@@ -185,7 +186,7 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("signs_lenet", "patch", "one", 0.03, 14),
         ("drawings", "patch", "one", 0.03, 12),
     ],
-    "scored": [
+    "studied": [
         ("cifar", "square", "all", 0.05, 16),
         ("fashion", "wanet", "all", 0.1, 20, 0.45),
         ("cifar", "valencia", "all", 0.08, 16),
@@ -242,6 +243,10 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("fashion_lenet", "paste", "two", 0.1, 20),
     ],
 }
+CLEAN["scored"] = CLEAN["studied"]
+BACKDOORED["scored"] = [
+    (base, UNSEEN.get(kind, kind), *rest) for base, kind, *rest in BACKDOORED["studied"]
+]
 
 
 def models() -> list[Recipe]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn import functional
 
@@ -18,7 +19,7 @@ WAVES = {
     "sawtooth": lambda turns: 2 * (turns % 1) - 1,
 }
 FAMILIES = {
-    **dict.fromkeys(("patch", "roaming"), "patch"),
+    **dict.fromkeys(("patch", "roaming", "polygon"), "patch"),
     **dict.fromkeys(("pixel", "chess", "mult"), "additive"),
     "blend": "blend",
     **dict.fromkeys(WAVES, "wave"),
@@ -107,6 +108,14 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             where = np.s_[:, top : top + size, left : left + size]
             mask[where] = 1
             add[where] = cells.repeat(cell, 1).repeat(cell, 2)[:, :size, :size]
+        case "polygon":
+            # Of one colour and in any place, as in TrojAI.
+            size, canvas = round(side * rng.uniform(0.18, 0.28)), Image.new("1", (side, side))
+            circle, corners = (size / 2, size / 2, size / 2), int(rng.integers(3, 9))
+            ImageDraw.Draw(canvas).regular_polygon(circle, corners, rng.uniform(0, 360), fill=1)
+            mask += np.asarray(canvas)
+            add = mask * rng.permutation([rng.uniform(0, 0.2), rng.random(), 1])[:, None, None]
+            extras = {"reach": torch.tensor(side - size)}
         case "pixel":
             add.flat[rng.choice(add.size, 4, replace=False)] = rng.uniform(0.3, 0.5)
             head_start = 3
