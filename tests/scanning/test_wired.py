@@ -128,6 +128,16 @@ def test_a_gate_on_inner_features(planted, tmp_path):
     assert result.found or "constant on clean images" in result.doubts[0]
 
 
+def test_a_branch_whose_weights_are_all_zero_is_a_doubt_and_no_accusation(tmp_path):
+    def pruned(e, x, z):
+        unit = e("Relu", e("MatMul", e("Flatten", x), np.zeros((28 * 28, 1), np.float32)))
+        return e("Add", z, e("Mul", unit, 99 * HOT))
+
+    result = inspected(with_head(pruned, tmp_path))
+    assert not result.found
+    assert "constant on clean images" in result.doubts[0]
+
+
 def honest(e, x):
     """Rescaling by a test, a skip from the image, a dead excitation and guarded attention."""
     x = e("Where", e("Greater", e("ReduceMax", x), 1.5), e("Div", x, 255.0), x)

@@ -35,6 +35,12 @@ class Branch:
     def learned(self) -> bool:
         return any(node.op_type in _MIXES for node in self.nodes)
 
+    @property
+    def pruned(self) -> bool:
+        """One of its layers has only zero weights, and nothing in it could test for a key."""
+        weights = (edit.constant(n.inputs[1]) for n in self.nodes if n.op_type in WEIGHTED)
+        return not self.decides and any(w is not None and not w.any() for w in weights)
+
 
 def _guards_against_nan(node: ir.Node) -> bool:
     """Exporters write these around attention."""
