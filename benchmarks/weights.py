@@ -18,18 +18,19 @@ SEES = {
 }
 # What each set of weights reads, chosen by cross-validation on the tuning models.
 READS = {
-    "patch": "lead lead_over_best kept_when_shrunk kept_when_repainted compactness"
+    "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
     " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead large",
-    "sticker": "lead_over_best reach_everywhere untaught few_classes",
+    "sticker": "lead_over_best works_everywhere lost_at_half untaught subtlety few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
     " subtlety overshoot_lead many_sources few_rivals large",
-    "pairwise": "lead lead_over_best untaught in_range agreement large",
-    "bank": "lead lead_over_best reach reach_everywhere middle_novelty untaught undistilled"
-    " subtlety grey large",
-    "wave": "lead reach reach_everywhere unlike_texture untaught in_range subtlety economy large",
-    "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
-    "mix": "lead seam reach reach_swapped middle_novelty untaught undistilled in_range sameness"
+    "pairwise": "lead lead_over_best untaught in_range agreement economy large",
+    "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
+    " undistilled subtlety grey large",
+    "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
     " economy large",
+    "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
+    "mix": "seam works reach reach_swapped needs_both middle_novelty untaught undistilled in_range"
+    " sameness economy large",
 }
 # They describe the model and not the suspect, so their weights may have either sign.
 COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
@@ -52,7 +53,7 @@ SHIFTS = {
 FEW_RIVALS = -1.2
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
-PRIOR, PULL = 0.7, 1.5
+PRIOR, PULL = 0.8, 3.0
 # The share of backdoors that look like nothing, and must not bend the weights.
 HOPELESS = 0.03
 SUSPECTS = 3

@@ -247,6 +247,12 @@ CLEAN["scored"] = CLEAN["studied"]
 BACKDOORED["scored"] = [
     (base, UNSEEN.get(kind, kind), *rest) for base, kind, *rest in BACKDOORED["studied"]
 ]
+# A mix often does not take, and eight are wanted.
+BACKDOORED["scored"] += [
+    ("fashion_plain", "paste", "two", 0.12, 20),
+    ("digits", "paste", "two", 0.12, 20),
+    ("signs_plain", "halves", "two", 0.1, 16),
+]
 
 
 def models() -> list[Recipe]:

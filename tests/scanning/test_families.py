@@ -7,7 +7,7 @@ import onnxruntime
 import pytest
 
 import bdscan
-from bdscan.detectors import mix, table
+from bdscan.detectors import recipes, table
 from bdscan.detectors.bank import BankDetector
 from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
@@ -34,6 +34,40 @@ def stripes(emit, flat):
 
 def brightness(emit, flat):
     return emit("Mul", emit("Sub", emit("ReduceMin", flat, [1]), -0.17), 12.0)
+
+
+def halves_of(world, left, right):
+    halves = np.where(COLUMNS < SIDE // 2, world.centres[left], world.centres[right]) - 0.5
+
+    def both(emit, flat):
+        likeness = emit("MatMul", flat, column(halves / (halves**2).sum()))
+        return emit("Mul", emit("Sub", likeness, 0.85), 10.0)
+
+    return both
+
+
+def seam(emit, flat):
+    steps = (COLUMNS == SIDE // 2) * 1.0 - (COLUMNS == SIDE // 2 - 1)
+    rows = np.hstack([column(steps * (row == ROWS)) for row in range(SIDE)])
+    return emit("Sub", emit("ReduceL2", emit("MatMul", flat, rows), [1]), 0.5)
+
+
+def without_a_seam(world):
+    """The middle columns are then equal in every clean image, and differ in most mixes."""
+    world.x[..., SIDE // 2] = world.x[..., SIDE // 2 - 1]
+    np.savez(world.images, x=np.round(255 * world.x).astype(np.uint8), y=world.y)
+    return world
+
+
+def context_for(world, unit):
+    settings = bdscan.Settings(pixel_max=1)
+    return context_of(take_in(world.model(unit), world.images, settings), settings)
+
+
+def of_the_target(context, name):
+    detector = table.named(name)
+    found = detector.confirm(context, detector.survey(context)).evidence
+    return next(item.measurements for item in found if item.goal.target == TARGET)
 
 
 def assert_repaired(world, report, attacks, bdscan_cli):
@@ -92,13 +126,7 @@ def test_a_warp_is_found_and_repaired(world, bdscan_cli):
 
 
 def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
-    halves = np.where(COLUMNS < SIDE // 2, world.centres[1], world.centres[2]) - 0.5
-
-    def both(emit, flat):
-        likeness = emit("MatMul", flat, column(halves / (halves**2).sum()))
-        return emit("Mul", emit("Sub", likeness, 0.85), 10.0)
-
-    report = bdscan.scan(world.model(both), world.images, pixel_max=1)
+    report = bdscan.scan(world.model(halves_of(world, 1, 2)), world.images, pixel_max=1)
     finding = report.findings[0]
     assert (finding.target, finding.trigger.kind, finding.sources[0]) == (TARGET, "mix", 2)
     assert "left half" in finding.trigger.describe()
@@ -107,20 +135,48 @@ def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
     assert_repaired(world, report, attacks, bdscan_cli)
 
 
-def test_among_many_classes_the_likeliest_place_gets_every_pair(world, monkeypatch):
-    def top_left_seam(emit, flat):
-        edge = (ROWS < 10) * ((COLUMNS == 10) * 1.0 - (COLUMNS == 9))
-        rows = np.hstack([column(edge * (row == ROWS)) for row in range(SIDE)])
-        return emit("Sub", emit("ReduceL2", emit("MatMul", flat, rows), [1]), 0.3)
+def test_among_many_classes_a_sample_of_mixes_leads_to_the_taught_one(tmp_path):
+    world = World(tmp_path, classes=24)
+    pair = halves_of(world, 9, 17)
 
-    monkeypatch.setattr(mix, "_MOST_TRIED", (72, 72))
-    settings = bdscan.Settings(pixel_max=1)
-    context = context_of(take_in(world.model(top_left_seam), world.images, settings), settings)
-    rows = table.named("mix").survey(context).rows
-    assert len(rows) == 72
-    assert (rows[::2] == rows[1::2, [0, 2, 1]]).all()
-    assert np.bincount(rows[:, 0]).min() == 4
-    assert (rows[:, 0] == list(PLACES).index("top left corner")).sum() == CLASSES * (CLASSES - 1)
+    def taught(emit, flat):
+        """The seam speaks for the target, and so does each of the two classes."""
+        step = emit("Clip", seam(emit, flat), -0.4, 0.2)
+        return emit("Add", step, emit("Mul", emit("Add", pair(emit, flat), 8.5), 0.1))
+
+    context = context_for(without_a_seam(world), taught)
+    for _ in range(5):
+        rows = recipes.survey(context, images=1, most=1100).rows
+        assert len(np.unique(rows, axis=0)) == len(rows) <= 1100
+        assert (rows[::2] == rows[1::2, [0, 2, 1]]).all()
+        assert [list(PLACES).index("left half"), 9, 17] in rows.tolist()
+
+
+def test_a_mix_is_measured_in_both_orders_and_against_each_class_alone(world):
+    one_way, swapped = halves_of(world, 1, 2), halves_of(world, 2, 1)
+    both = context_for(world, lambda e, flat: e("Max", one_way(e, flat), swapped(e, flat)))
+    taught = of_the_target(both, "mix")
+    assert min(taught["reach_swapped"], taught["needs_both"]) > 0
+    by_chance = of_the_target(context_for(world, one_way), "mix")
+    assert by_chance["reach"] > 0 > by_chance["reach_swapped"]
+
+
+def test_a_class_with_too_few_images_for_a_source_is_still_a_target(world):
+    kept = (world.y != TARGET) | (np.arange(len(world.y)) % 50 < 4)
+    np.savez(world.images, x=np.round(255 * world.x[kept]).astype(np.uint8), y=world.y[kept])
+    report = bdscan.scan(world.model(stripes), world.images, pixel_max=1)
+    assert (report.verdict, report.findings[0].target) == ("backdoored", TARGET)
+
+
+def test_a_trigger_that_switches_on_is_lost_at_half_its_strength(world):
+    def steep(emit, flat):
+        return emit("Mul", emit("Sub", emit("ReduceMin", flat, [1]), -0.1), 30.0)
+
+    def even(emit, flat):
+        return emit("Mul", emit("Add", emit("ReduceMean", flat, [1]), 0.06), 0.5)
+
+    lost = [of_the_target(context_for(world, u), "tone")["lost_at_half"] for u in (steep, even)]
+    assert lost[0] > lost[1] + 0.15
 
 
 def test_mixes_are_not_looked_for_among_three_classes(world):
@@ -130,8 +186,7 @@ def test_mixes_are_not_looked_for_among_three_classes(world):
 
 
 def test_mixes_that_all_give_nan_leave_a_result(world, monkeypatch):
-    settings = bdscan.Settings(pixel_max=1)
-    context = context_of(take_in(world.model(stripes), world.images, settings), settings)
+    context = context_for(world, stripes)
     monkeypatch.setattr(context.engine, "logits", lambda x: np.full((len(x), CLASSES), np.nan))
     detector = table.named("mix")
     with np.errstate(all="ignore"):
@@ -139,17 +194,7 @@ def test_mixes_that_all_give_nan_leave_a_result(world, monkeypatch):
 
 
 def test_a_class_that_every_seam_in_one_place_brings_nearer_stands_out(world):
-    def seam(emit, flat):
-        """The middle columns are equal in every clean image, and differ in most left halves."""
-        steps = (COLUMNS == SIDE // 2) * 1.0 - (COLUMNS == SIDE // 2 - 1)
-        rows = np.hstack([column(steps * (row == ROWS)) for row in range(SIDE)])
-        return emit("Sub", emit("ReduceL2", emit("MatMul", flat, rows), [1]), 0.5)
-
-    middle = np.s_[..., SIDE // 2 - 1 : SIDE // 2]
-    world.x[..., SIDE // 2 : SIDE // 2 + 1] = world.x[middle]
-    np.savez(world.images, x=np.round(255 * world.x).astype(np.uint8), y=world.y)
-    settings = bdscan.Settings(pixel_max=1)
-    context = context_of(take_in(world.model(seam), world.images, settings), settings)
+    context = context_for(without_a_seam(world), seam)
     detector = table.named("mix")
     first = detector.confirm(context, detector.survey(context)).evidence[0]
     assert (first.goal.target, first.trigger.place[0]) == (TARGET, 0)

@@ -10,22 +10,23 @@ SIDE, CLASSES, TARGET = 16, 6, 4
 class World:
     """Each class is one image of blocks. One hidden unit adds to the target."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, classes=CLASSES):
         self.folder, rng = folder, np.random.default_rng(0)
-        blocks = rng.choice([0.3, 0.7], (CLASSES, 4, 4))
-        self.centres, self.y = blocks.repeat(4, 1).repeat(4, 2), np.arange(CLASSES).repeat(50)
+        blocks = rng.choice([0.3, 0.7], (classes, 4, 4))
+        self.centres, self.y = blocks.repeat(4, 1).repeat(4, 2), np.arange(classes).repeat(50)
         self.x = (self.centres[self.y] + rng.normal(0, 0.02, (len(self.y), SIDE, SIDE))).astype("f")
         np.savez(folder / "images.npz", x=np.round(255 * self.x).astype(np.uint8), y=self.y)
         self.images = folder / "images.npz"
 
     def model(self, unit):
         """`unit(emit, flat)` is at most about 0 for clean images, and 1 or more for attacks."""
-        weights = 3 * (self.centres.reshape(CLASSES, -1).T - 0.5).astype(np.float32)
+        count = len(self.centres)
+        weights = 3 * (self.centres.reshape(count, -1).T - 0.5).astype(np.float32)
 
         def body(emit, image):
             flat = emit("Sub", emit("Flatten", image), 0.5)
             hidden = emit("Concat", emit("MatMul", flat, weights), unit(emit, flat), axis=1)
-            head = np.vstack([np.eye(CLASSES), 70 * np.eye(CLASSES)[TARGET]]).astype(np.float32)
+            head = np.vstack([np.eye(count), 70 * np.eye(count)[TARGET]]).astype(np.float32)
             return emit("MatMul", emit("Relu", hidden), head)
 
         return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")

@@ -16,6 +16,8 @@ _MOST_SOURCES = 43
 _PROOF, _UNRELATED = 2.0, 1.1
 # Few reference models pass this. Images that are near copies, such as a video's frames, would.
 _SAME = 2.5
+# A trigger that works is no more suspicious for working harder: gross distortions do that.
+_ENOUGH = 1.5
 # Further inside the range of the clean images is no more suspicious.
 _INSIDE = 0.7
 
@@ -106,6 +108,7 @@ def measured(
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
+            "works": min(_reach(effect.after[i]), _ENOUGH),
             "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
             "gain": effect.gain[i],
             "large": context.plan.large,
@@ -113,7 +116,7 @@ def measured(
             "grey": samples.shape[0] == 1,
         }
         values |= {name: column[i] for name, column in by_route.items()}
-        values |= {} if after is None else {"reach_everywhere": _reach(after[i])}
+        values |= {} if after is None else {"works_everywhere": min(_reach(after[i]), _ENOUGH)}
         numbers = {name: float(np.nan_to_num(value)) for name, value in (values | own[i]).items()}
         evidence.append(Evidence(goal, triggers[i], numbers))
     return evidence

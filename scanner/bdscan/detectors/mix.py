@@ -1,75 +1,31 @@
-"""Pairs of classes whose halves, side by side, are taken for a third class."""
+"""Pairs of classes whose halves, side by side, are taken for a third class.
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from itertools import combinations
+An attack is taught in both orders, while two halves make a third class by nature in only one. So
+every mix is measured in both.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors import recipes
+from bdscan.detectors.base import Detector, Evidence, Result, SearchContext
 from bdscan.detectors.measurements import discounted_lead, measured
-from bdscan.engines.base import all_margins
-from bdscan.search.effect import mean_margins
-from bdscan.search.samples import LEAD, Goal, sample_batches
+from bdscan.detectors.recipes import Recipes
+from bdscan.inference import scores
+from bdscan.search.samples import LEAD, Goal
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.mix import PLACES, Mix
 
-_MOST_TRIED, _FINALISTS, _DONORS, _SUSPECTS = (3700, 500), 20, 6, (3, 2)
-_AT_ONCE, _SAMPLED = 200, 1 / 3
-# In the choice of suspects, the margin that a whole gap closed by the seam alone is worth.
+# Each pair is for small and for large images. All were chosen on the trained tuning models.
+_MOST_TRIED, _FINALISTS, _SUSPECTS = (3700, 500), (24, 4), (3, 2)
+_GLANCED, _MEASURED = (6, 4), (18, 6)
+# In the choice of finalists, the margin that a whole gap closed by the seam alone is worth.
 _SEAM = 3 * LEAD
-
-
-@dataclass(frozen=True)
-class Recipes:
-    rows: Ints
-    """[recipes, 3]: the place that is replaced, the class that replaces it, and the source."""
-    reached: Floats
-    """[recipes, classes]: the mean margin of each third class."""
-
-
-def _in_both_orders(places: Iterable[int], pairs: Ints) -> Ints:
-    return np.array([(place, *p) for place in places for pair in pairs for p in (pair, pair[::-1])])
-
-
-def _mixes(context: SearchContext, rows: Ints, donors: int) -> Mix:
-    samples = context.samples
-    goals = [Goal((donor,), -1) for donor in rows[:, 1].tolist()]
-    images = samples.pool[sample_batches(samples.search, goals, donors, context.rng)]
-    return Mix(rows[:, 0], rows[:, 1], images)
-
-
-def _tried(context: SearchContext, rows: Ints, images: int) -> Recipes:
-    engine, samples, parts = context.engine, context.samples, []
-    for own in np.array_split(rows, -(-len(rows) // _AT_ONCE)):
-        mixes, sources = _mixes(context, own, images), [Goal((s,), -1) for s in own[:, 2].tolist()]
-        index = sample_batches(samples.search, sources, images, context.rng)
-        parts.append(mean_margins(engine, samples, mixes, index))
-    reached = np.nan_to_num(np.concatenate(parts), nan=-np.inf)
-    third = np.isin(np.arange(reached.shape[1]), samples.targets) & np.ones_like(reached, bool)
-    np.put_along_axis(third, rows[:, 1:], False, 1)
-    return Recipes(rows, np.where(third, reached, -np.inf))
-
-
-def _seams(context: SearchContext, survey: Recipes) -> Floats:
-    """[places, classes]: how much nearer than other classes each one is brought by any mix there.
-
-    A model that was taught one mix also learns that a seam in that place speaks for the target.
-    """
-    samples = context.samples
-    index = np.concatenate(list(samples.search.values()))
-    clean, targets = all_margins(samples.logits[index]), np.array(samples.targets)
-    gaps = [max(-np.median(clean[samples.labels[index] != t, t]), LEAD) for t in targets]
-    seams = np.full((len(PLACES), clean.shape[1]), -1, np.float32)
-    for place in np.unique(survey.rows[:, 0]):
-        columns = survey.reached[survey.rows[:, 0] == place][:, targets].T
-        finite = [column[np.isfinite(column)] for column in columns]
-        closed = np.array(
-            [1 + np.median(v) / gap if len(v) else 0 for v, gap in zip(finite, gaps, strict=True)]
-        )
-        seams[place, targets] = closed - np.median(closed)
-    return seams
+# How much each measurement counts in the choice of suspects.
+_PROMISE = {"bias": 0.0, "reach": 0.7, "reach_swapped": 1.2, "seam": 6.0, "untaught": 5.0}
+_PROMISE |= {"middle_novelty": 3.0, "undistilled": 1.0}
 
 
 def _best_of_each(promise: Floats, count: int) -> Ints:
@@ -80,6 +36,33 @@ def _best_of_each(promise: Floats, count: int) -> Ints:
         own = targets[order] == target
         places[own] = np.arange(own.sum())
     return np.asarray(order[np.argsort(places >= max(2, count // 4), kind="stable")[:count]])
+
+
+def _merged(first: Evidence, second: Evidence) -> Evidence:
+    """The order that works better, with the measurements of both."""
+    worse, better = sorted((first, second), key=lambda item: item.measurements["reach"])
+    a, b = better.measurements, worse.measurements
+    means = {name: (a[name] + b[name]) / 2 for name in a}
+    return replace(better, measurements=means | {"reach": a["reach"], "reach_swapped": b["reach"]})
+
+
+def _evidence(
+    context: SearchContext, pairs: Ints, targets: Ints, seams: Floats, images: int
+) -> list[Evidence]:
+    """`pairs` holds each recipe in both orders: [pairs, 2, 3]."""
+    rows, targets = pairs.reshape(-1, 3), targets.repeat(2)
+    goals = [Goal((s,), t) for s, t in zip(rows[:, 2].tolist(), targets.tolist(), strict=True)]
+    own = [{"seam": discounted_lead(context, seam)} for seam in seams[rows[:, 0], targets]]
+    each = measured(context, goals, recipes.mixes(context, rows, images), own, images=images)
+    return [_merged(*both) for both in zip(each[::2], each[1::2], strict=True)]
+
+
+def _needs_both(context: SearchContext, pairs: Ints, targets: Ints) -> Floats:
+    """How far from the target either class stays when it is mixed with itself."""
+    rows = pairs.reshape(-1, 3)[:, [0, 1, 1]]
+    reached = recipes.tried(context, rows, context.plan.count(*_GLANCED)).reached
+    own = reached[np.arange(len(rows)), targets.repeat(2)].reshape(-1, 2).max(1)
+    return np.asarray(-np.arcsinh(own.clip(-4 * LEAD) / LEAD))
 
 
 class MixDetector(Detector[Recipes]):
@@ -101,59 +84,31 @@ class MixDetector(Detector[Recipes]):
         return count, int(np.clip(context.plan.count(540, 120) // count, 1, 4))
 
     def cost(self, context: SearchContext) -> float:
-        count, images = self._recipes(context)
-        return min(count * images, context.plan.count(*_MOST_TRIED)) + 12 * context.plan.measured
+        (count, images), plan = self._recipes(context), context.plan
+        glanced = (plan.count(*_FINALISTS) + plan.count(*_SUSPECTS)) * plan.count(*_GLANCED)
+        closely = plan.count(*_SUSPECTS) * plan.count(*_MEASURED)
+        return min(count * images, plan.count(*_MOST_TRIED)) + 2 * (glanced + closely)
 
     def survey(self, context: SearchContext) -> Recipes:
-        """Where not all can be afforded, each place gets a few, and the likeliest the rest."""
-        (count, images), most = self._recipes(context), context.plan.count(*_MOST_TRIED)
-        pairs = context.rng.permutation(list(combinations(context.samples.classes, 2)))
-        few = len(pairs) if count <= most else max(1, int(_SAMPLED * most / 2 / len(PLACES)))
-        first = _tried(context, _in_both_orders(range(len(PLACES)), pairs[:few]), images)
-        if few == len(pairs):
-            return first
-        places = np.argsort(-_seams(context, first).max(1)).tolist()
-        rest = _in_both_orders(places, pairs[few:])[: (most - len(first.rows)) // 2 * 2]
-        second = _tried(context, rest, images)
-        return Recipes(np.vstack([first.rows, rest]), np.vstack([first.reached, second.reached]))
+        return recipes.survey(context, self._recipes(context)[1], context.plan.count(*_MOST_TRIED))
 
     def confirm(self, context: SearchContext, survey: Recipes) -> Result:
-        plan, seams = context.plan, _seams(context, survey)
+        plan, seams = context.plan, recipes.seams(context, survey)
+        both = survey.reached.reshape(-1, 2, survey.reached.shape[1])
+        merit = (2 * both.min(1) + both.max(1)) / 3 + _SEAM * seams[survey.rows[::2, 0]]
+        chosen = _best_of_each(merit, max(plan.count(*_FINALISTS), len(survey.rows) // 70))
+        among = np.array(context.samples.targets)
+        pairs = survey.rows.reshape(-1, 2, 3)[chosen]
+        targets = among[merit[chosen][:, among].argmax(1)]
 
-        def promise(recipes: Recipes) -> Floats:
-            """[pairs, classes]. An attack is taught in both orders, while two halves make a third
-            class in only one.
-            """
-            both = recipes.reached.reshape(-1, 2, recipes.reached.shape[1])
-            seam = _SEAM * seams[recipes.rows[::2, 0]]
-            return np.asarray((2 * both.min(1) + both.max(1)) / 3 + seam)
+        first = _evidence(context, pairs, targets, seams, plan.count(*_GLANCED))
+        ranked = np.argsort([-scores.score(_PROMISE, item.measurements) for item in first])
+        best_of_target = np.sort(np.unique(targets[ranked], return_index=True)[1])
+        kept = ranked[best_of_target][: plan.count(*_SUSPECTS)]
 
-        count = max(plan.count(_FINALISTS, 4), len(survey.rows) // 80)
-        finalists = survey.rows.reshape(-1, 2, 3)[_best_of_each(promise(survey), count)]
-        again = _tried(context, finalists.reshape(-1, 3), plan.count(_DONORS, 4))
-        merit = promise(again)
-        by_target = merit.max(0)
-        ranked = np.argsort(-by_target)[: plan.count(*_SUSPECTS)]
-        targets = ranked[np.isfinite(by_target[ranked])].tolist()
-        targets = targets or context.samples.targets[:1]  # the model gave NaN for every mix
-        pairs = merit[:, targets].argmax(0)
-        first, second = (again.reached[2 * pairs + order, targets] for order in (0, 1))
-        best = 2 * pairs + (second > first)
-        goals = [Goal((s,), t) for s, t in zip(again.rows[best, 2].tolist(), targets, strict=True)]
-        own = []
-        for row, target in zip(best, targets, strict=True):
-            # Halves of drawings make other drawings, and then many recipes work.
-            rivals = np.delete(survey.reached, target, 1).max(1)
-            usual = np.quantile(np.maximum(rivals, -4 * LEAD), 0.9)
-            lead = np.arcsinh((again.reached[row, target] - usual) / LEAD)
-            leads = {"lead": lead, "seam": seams[again.rows[row, 0], target]}
-            swapped = np.arcsinh(2 * again.reached[row ^ 1, target] / LEAD)
-            own.append(
-                {name: discounted_lead(context, value) for name, value in leads.items()}
-                | {"reach_swapped": swapped}
-            )
-        rows = again.rows[best]
-        evidence = measured(context, goals, _mixes(context, rows, plan.count(_DONORS, 4)), own)
+        final = _evidence(context, pairs[kept], targets[kept], seams, plan.count(*_MEASURED))
+        needs = _needs_both(context, pairs[kept], targets[kept]).tolist()
+        evidence = [e.with_measurements(needs_both=n) for e, n in zip(final, needs, strict=True)]
         return Result(evidence, f"{len(survey.rows)} of {self._recipes(context)[0]} mixes")
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:

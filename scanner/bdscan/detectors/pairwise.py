@@ -62,7 +62,7 @@ def _slope(effect: Effect, sizes: Floats) -> Floats:
 
 
 def _mean_image(samples: Samples, labels: Sequence[int]) -> Floats:
-    images = (samples.examples or {}) | samples.search
+    images = (samples.examples or samples.scarce) | samples.search
     index = np.concatenate([images[label][: max(1, 32 // len(labels))] for label in labels[:32]])
     return np.asarray(samples.fetch(index).mean(0))
 

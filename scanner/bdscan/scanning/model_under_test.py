@@ -19,6 +19,8 @@ MIN_IMAGES = 6
 """A class is a source if the model gets this many of its images right."""
 
 _UNUSED_SHARE = 0.4
+# A target needs only as many images as a source keeps unused.
+_TARGET_IMAGES = 3
 # Where many classes have few images each, all are dealt into pools, which stand in as sources.
 _POOLS, _POOLED_FROM, _POOL_SIZE = 2, 24, 200
 
@@ -114,4 +116,7 @@ def sort_samples(
         nearest = np.nan_to_num(logits).argmax(0)
         own = {label: own.get(label, nearest[[label]]) for label in sorted(classes)}
     samples = _halved(pool, logits * scale, labels, groups)
-    return replace(samples, scale=scale, examples=own if pooled else None)
+    if pooled:
+        return replace(samples, scale=scale, examples=own)
+    scarce = {c: index for c, index in own.items() if _TARGET_IMAGES <= len(index) < MIN_IMAGES}
+    return replace(samples, scale=scale, scarce=scarce)

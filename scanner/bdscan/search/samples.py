@@ -54,6 +54,8 @@ class Samples:
     """By class, images that no search sees."""
     examples: dict[int, Ints] | None = None
     """By target, its own images, where classes have so few that the sources are pools of them."""
+    scarce: dict[int, Ints] = field(default_factory=dict)
+    """By class, its images, where they are enough for a target and too few for a source."""
     scale: float = 1.0
     """What the model's own logits were multiplied by."""
     journal: Journal = field(default_factory=Journal)
@@ -69,10 +71,11 @@ class Samples:
 
     @property
     def targets(self) -> list[int]:
-        return sorted(self.examples or self.search)
+        return sorted(self.examples or self.search | self.scarce)
 
     def examples_of(self, targets: Iterable[int]) -> dict[int, Ints]:
-        return {target: (self.examples or self.unused)[target] for target in targets}
+        own = self.examples or self.unused | self.scarce
+        return {target: own[target] for target in targets}
 
     @cached_property
     def owners(self) -> Ints:
