@@ -41,12 +41,13 @@ SPOTS = -1.0
 # What is added to fitted weights. Chosen by cross-validation on the tuning models, since a fit
 # reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
 # count each, so unchecked they would take the false alarms that others need; large waves and
-# filters are few.
+# filters are few. No tuning model has a mix on large images, where it is measured on few.
 SHIFTS = {
     "patch": {"bias": -0.6},
     "window": {"bias": -1.1},
     "wave": {"large": 0.7},
     "bank": {"large": 0.7},
+    "mix": {"large": -1.5},
 }
 # With two or three classes a target has hardly a rival to be compared with. Such clean models
 # scored highest, and would set the threshold for all.
