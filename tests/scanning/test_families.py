@@ -11,7 +11,9 @@ from bdscan.detectors import recipes, table
 from bdscan.detectors.bank import BankDetector
 from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
+from bdscan.search import descent
 from bdscan.triggers import families
+from bdscan.triggers.additive import Additive
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.mix import PLACES
 from tests.scanning.world import CLASSES, SIDE, TARGET, World, column
@@ -123,6 +125,31 @@ def test_a_warp_is_found_and_repaired(world, bdscan_cli):
     # Blended images also set this backdoor off, so the model is a bad teacher on them.
     x = world.x[world.y != TARGET][::5]
     assert_repaired(world, report, (x + np.roll(x, 1, 2)) / 2, bdscan_cli)
+
+
+def test_a_warp_that_works_only_while_it_is_slight_is_found(world):
+    def slight_blur(emit, flat):
+        """Edge pixels must leave their level, and stay far from the middle."""
+        away = emit("Abs", flat)
+        near, far = (emit("Relu", emit("Sub", level, away)) for level in (0.17, 0.06))
+        each = emit("Sub", near, emit("Mul", far, 6.0))
+        return emit("Sub", emit("MatMul", each, column(np.full(SIDE**2, 200 / SIDE**2))), 0.2)
+
+    context, detector = context_for(world, slight_blur), table.named("warp")
+    first = detector.confirm(context, detector.survey(context)).evidence[0]
+    assert (first.goal.target, first.measurements["reach"] > 0) == (TARGET, True)
+    assert first.trigger.size()[0] < 0.25
+
+
+def test_of_several_starts_each_goal_keeps_its_best(world, monkeypatch):
+    context = context_for(world, stripes)
+    goals = [context.samples.from_everywhere(target) for target in (0, 1)]
+    towards = (world.centres[:2, None] - 0.5).astype(np.float32)
+    strengths = np.float32([0.1, 0.9, 0.7, 0.2])[:, None, None, None]
+    monkeypatch.setattr(descent, "descend", lambda *_: Additive(strengths * towards[[0, 1, 0, 1]]))
+    played = context.race(goals, Additive, None, images=8, keep=2, starts=2)
+    kept = dict(zip(played.goals, np.abs(played.triggers.add).max((1, 2, 3)) / 0.2, strict=True))
+    assert [kept[goal] for goal in goals] == pytest.approx([0.7, 0.9])
 
 
 def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):

@@ -73,16 +73,24 @@ class SearchContext:
         *,
         images: int,
         keep: int,
+        starts: int = 1,
         merit: Callable[[Effect, Floats], Floats] = lambda effect, _: effect.closed,
     ) -> halving.Round[T]:
-        """One round of halving by descent, from these triggers or from a family's own start."""
+        """One round of halving by descent, from these triggers or from a family's own start.
+
+        Each goal is searched `starts` times, on other images, and keeps its best result.
+        """
 
         def search(part: slice) -> tuple[T, Effect]:
             own = goals[part]
             fresh = isinstance(start, type)
             first = start.start(len(own), self.samples.shape, self.rng) if fresh else start[part]  # type: ignore[index]
-            found = self.descend(own, first, schedule)
-            return found, self.effect(own, found, images)
+            each = [*own] * starts
+            found = self.descend(each, first.joined(*[first] * (starts - 1)), schedule)
+            moved = self.effect(each, found, images)
+            merits = np.nan_to_num(merit(moved, found.size())).reshape(starts, -1)
+            best = merits.argmax(0) * len(own) + np.arange(len(own))
+            return found[best], moved[best]
 
         pinned = {*self.leads, *(self.samples.from_everywhere(g.target) for g in self.leads)}
         return halving.play(goals, search, merit, keep, pinned)

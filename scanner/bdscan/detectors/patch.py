@@ -1,5 +1,7 @@
 """Targets that a small patch reaches more easily, and by a stranger route, than the others."""
 
+from functools import partial
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
@@ -53,6 +55,11 @@ def _from_wide(context: SearchContext, effort: Effort) -> Schedule:
     return _schedule(context, effort, _WIDE * context.plan.side**2 / _area(context))
 
 
+def _starts(context: SearchContext) -> int:
+    """On some models a search falls into the trigger half the time, and else sees no trace."""
+    return 1 if context.plan.large or context.settings.profile == "quick" else 2
+
+
 def _overlaps(masks: Floats, others: Floats) -> Floats:
     """The cosines between masks, allowing a pixel's slip."""
     a, b = (unit(uniform_filter(m, 3, axes=(2, 3))).reshape(len(m), -1) for m in (masks, others))
@@ -104,8 +111,9 @@ class PatchDetector(Detector[Round[Patch]]):
     def cost(self, context: SearchContext) -> float:
         plan, targets = context.plan, len(context.samples.targets)
         field = _FIELD[plan.large]
-        gradients = min(targets, field) * plan.steps(*_SURVEY).images
-        gradients += (targets > field) * min(targets, _AFTER_A_GLANCE) * plan.steps(*_SCREEN).images
+        first = plan.steps(*(_SCREEN if targets > field else _SURVEY)).images
+        gradients = _starts(context) * min(targets, _AFTER_A_GLANCE) * first
+        gradients += (targets > field) * field * plan.steps(*_SURVEY).times(0.6).images
         gradients += context.many_classes * targets * _GLANCE.images
         return 1.1 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
@@ -113,16 +121,14 @@ class PatchDetector(Detector[Round[Patch]]):
         plan, samples = context.plan, context.samples
         goals, field = [samples.from_everywhere(t) for t in samples.targets], _FIELD[plan.large]
         images = plan.count(18, 8)
+        race = partial(context.race, start=_family(context), keep=field, starts=_starts(context))
         if len(goals) <= field:
-            schedule = _from_wide(context, plan.steps(*_SURVEY))
-            return context.race(goals, _family(context), schedule, images=images, keep=field)
+            return race(goals, schedule=_from_wide(context, plan.steps(*_SURVEY)), images=images)
         if context.many_classes:
             goals = _after_a_glance(context, goals)
-        schedule = _from_wide(context, plan.steps(*_SCREEN))
-        first = context.race(goals, _family(context), schedule, images=images // 2, keep=field)
+        first = race(goals, schedule=_from_wide(context, plan.steps(*_SCREEN)), images=images // 2)
         schedule = _schedule(context, plan.steps(*_SURVEY).times(0.6), 4)
-        second = context.race(first.survivors, first.triggers, schedule, images=images, keep=99)
-        return second
+        return context.race(first.survivors, first.triggers, schedule, images=images, keep=99)
 
     def confirm(self, context: SearchContext, survey: Round[Patch]) -> Result:
         plan = context.plan

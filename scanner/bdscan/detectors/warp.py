@@ -1,82 +1,116 @@
 """Targets that a warp of a fraction of a pixel reaches."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bdscan.detectors import screens
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
 from bdscan.detectors.measurements import discounted_lead, measured, most_moved, of_other_targets
-from bdscan.search.descent import Schedule
+from bdscan.search.descent import Kept, Schedule
 from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.warp import Warp
 
-_SHIFT = 0.5
-_SURVEY, _CONFIRM = (Effort(12, 4), Effort(8, 1)), (Effort(14, 4), Effort(10, 2))
+# WaNet's usual warp is slight, and a model that has learnt it need not answer to a stronger one.
+_SLIGHT, _SHIFT = 0.18, 0.5
+# How much a lead counts at each shift. A slight warp moves a clean model half as far.
+_LEAD_AT_SLIGHT, _LEAD_AT_SHIFT = 4, 2
+_SLIGHTLY, _SURVEY = Effort(9, 4), (Effort(6, 4), Effort(8, 1))
+_CONFIRM = Effort(12, 4), Effort(10, 2)
 _FIELD, _SUSPECTS = (12, 6), (2, 1)
 
+Rounds = list[tuple[Round[Warp], float]]
+"""At each shift, with what a lead counts there."""
 
-def _schedule(context: SearchContext, effort: Effort, rates: tuple[float, float]) -> Schedule:
-    shift = _SHIFT * max(1, context.plan.side / 32) ** 0.5
+
+def _shift(context: SearchContext) -> float:
+    return float(_SHIFT * max(1, context.plan.side / 32) ** 0.5)
+
+
+def _at(shift: float, effort: Effort, rates: tuple[float, float]) -> Schedule:
     return Schedule(effort, (shift, shift), rates, momentum=0.6)
 
 
-class WarpDetector(Detector[Round[Warp]]):
+def _as_they_are(context: SearchContext, effort: Effort, rates: tuple[float, float]) -> Schedule:
+    return Kept(effort, (_SLIGHT, _shift(context)), rates, momentum=0.6)
+
+
+def _goals(context: SearchContext) -> list[Goal]:
+    plan, samples = context.plan, context.samples
+    targets, most = samples.targets, 2 * _FIELD[plan.large]
+    if len(targets) > most:
+        tried = Warp.start(plan.count(40, 20), samples.shape, context.rng)
+        strong = tried.projected(2 * _shift(context))
+        ordered = screens.likeliest(context, strong, plan.count(12, 6))
+        targets = list(dict.fromkeys([*(goal.target for goal in context.leads), *ordered]))[:most]
+    return [samples.from_everywhere(target) for target in targets]
+
+
+def _lead(rounds: Rounds, goal: Goal, share: float) -> float:
+    """Over the quantile `share` of the other targets, at the shift where that is most."""
+    leads = []
+    for played, weight in rounds:
+        rival = of_other_targets(played.goals, played.merit, goal.target, share)
+        leads.append(weight * (played.merit[played.goals.index(goal)] - rival))
+    return float(np.arcsinh(np.nan_to_num(max(leads))))
+
+
+def _best_warp(rounds: Rounds, goal: Goal) -> Warp:
+    best = max((played for played, _ in rounds), key=lambda p: p.merit[p.goals.index(goal)])
+    return best.triggers[best.goals.index(goal)]
+
+
+class WarpDetector(Detector[Rounds]):
     name = "warp"
     looks_for = "warps"
     scored_as = "warp"
 
     def cost(self, context: SearchContext) -> float:
         plan, targets = context.plan, len(context.samples.targets)
-        survey = min(targets, _FIELD[plan.large]) * plan.steps(*_SURVEY).images
+        each = plan.steps(*_SURVEY).images + (not plan.large) * _SLIGHTLY.times(plan.effort).images
+        survey = min(targets, _FIELD[plan.large]) * each
         return GRADIENT * (1.1 * survey + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
-    def survey(self, context: SearchContext) -> Round[Warp]:
-        plan, samples = context.plan, context.samples
-        effort, targets, field = plan.steps(*_SURVEY), samples.targets, _FIELD[plan.large]
-        schedule = _schedule(context, effort, (0.9, 0.3))
-        if len(targets) > 2 * field:
-            tried = Warp.start(plan.count(40, 20), samples.shape, context.rng)
-            ordered = screens.likeliest(
-                context, tried.projected(2 * schedule.sizes[0]), plan.count(12, 6)
-            )
-            targets = list(dict.fromkeys([*(g.target for g in context.leads), *ordered]))[
-                : 2 * field
-            ]
-        if len(targets) > field:
-            schedule = replace(schedule, effort=Effort(effort.steps, max(1, effort.batch // 2)))
-        goals = [samples.from_everywhere(target) for target in targets]
-        return context.race(
-            goals, Warp, schedule, images=plan.count(12, 4), keep=_SUSPECTS[plan.large]
-        )
+    def survey(self, context: SearchContext) -> Rounds:
+        plan, goals = context.plan, _goals(context)
 
-    def confirm(self, context: SearchContext, survey: Round[Warp]) -> Result:
-        goals = most_moved(context, [goal.target for goal in survey.survivors], survey.triggers)
-        schedule = _schedule(context, context.plan.steps(*_CONFIRM), (0.5, 0.15))
-        found = context.descend(goals, survey.triggers, schedule)
-        own = []
-        for goal, closed in zip(goals, survey.merit, strict=False):
-            rivals = {
-                name: of_other_targets(survey.goals, survey.merit, goal.target, share)
-                for name, share in (("lead", 0.5), ("lead_over_best", 1))
-            }
-            own.append(
-                {
-                    n: discounted_lead(context, np.arcsinh(2 * (closed - v)))
-                    for n, v in rivals.items()
-                }
-            )
-        return Result(measured(context, goals, found, own))
+        def race(own: list[Goal], start: Warp | type[Warp], schedule: Schedule) -> Round[Warp]:
+            return context.race(own, start, schedule, images=plan.count(12, 4), keep=len(own))
+
+        def afforded(effort: Effort) -> Effort:
+            many = len(goals) > _FIELD[plan.large]
+            return Effort(effort.steps, max(1, effort.batch // 2)) if many else effort
+
+        effort = afforded(plan.steps(*_SURVEY))
+        if plan.large:
+            return [(race(goals, Warp, _at(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)]
+        first = race(goals, Warp, _at(_SLIGHT, afforded(_SLIGHTLY.times(plan.effort)), (0.9, 0.4)))
+        second = race(first.goals, first.triggers, _at(_shift(context), effort, (0.6, 0.3)))
+        return [(first, _LEAD_AT_SLIGHT), (second, _LEAD_AT_SHIFT)]
+
+    def confirm(self, context: SearchContext, survey: Rounds) -> Result:
+        ranked = sorted(survey[0][0].goals, key=lambda goal: -_lead(survey, goal, 0.5))
+        led = [goal.target for goal in context.leads]
+        count = _SUSPECTS[context.plan.large]
+        wide = [goal for place, goal in enumerate(ranked) if place < count or goal.target in led]
+        first, *others = (_best_warp(survey, goal) for goal in wide)
+        warps = first.joined(*others)
+        goals = most_moved(context, [goal.target for goal in wide], warps)
+        schedule = _as_they_are(context, context.plan.steps(*_CONFIRM), (0.5, 0.15))
+        shares = {"lead": 0.5, "lead_over_best": 1}
+        own = [
+            {name: discounted_lead(context, _lead(survey, goal, s)) for name, s in shares.items()}
+            for goal in wide
+        ]
+        return Result(measured(context, goals, context.descend(goals, warps, schedule), own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_CONFIRM).times(2)
-        return context.descend([goal], trigger, _schedule(context, effort, (0.4, 0.1)))
+        return context.descend([goal], trigger, _as_they_are(context, effort, (0.4, 0.1)))
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
         """From a new start, since many flows serve one backdoor."""
         if not isinstance(known, Warp):
             return None
-        start = Warp.start(1, context.samples.shape, context.rng)
+        start = Warp.start(1, context.samples.shape, context.rng).projected(known.size())
         return self.refine(context, goal, self.refine(context, goal, start))

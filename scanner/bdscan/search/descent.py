@@ -52,6 +52,13 @@ class Schedule:
         return float(np.geomspace(*self.sizes, shrinking)[min(now.step, shrinking - 1)])
 
 
+class Kept(Schedule):
+    """Each trigger keeps the size that it has, within `sizes`."""
+
+    def size(self, now: Progress) -> Floats:
+        return np.asarray(now.size.clip(*self.sizes))
+
+
 class Smallest(Schedule):
     """The least size that flips a share PI of the images; `sizes` bound the first and any other.
 
