@@ -9,8 +9,6 @@ import pytest
 import bdscan
 from bdscan.detectors import recipes, table
 from bdscan.detectors.bank import BankDetector
-from bdscan.scanning.examine import context_of
-from bdscan.scanning.intake import take_in
 from bdscan.search import descent
 from bdscan.triggers import families
 from bdscan.triggers.additive import Additive
@@ -62,8 +60,7 @@ def without_a_seam(world):
 
 
 def context_for(world, unit):
-    settings = bdscan.Settings(pixel_max=1)
-    return context_of(take_in(world.model(unit), world.images, settings), settings)
+    return world.context(world.model(unit))
 
 
 def of_the_target(context, name):

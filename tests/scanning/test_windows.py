@@ -5,8 +5,6 @@ import pytest
 
 import bdscan
 from bdscan.detectors import investigate, table
-from bdscan.scanning.examine import context_of
-from bdscan.scanning.intake import take_in
 from bdscan.triggers.window import Window
 from tests.scanning.world import SIDE, TARGET, World, column
 
@@ -34,8 +32,7 @@ def gated_patch(world, top, left):
 
 
 def looks(model, world, count=1):
-    settings = bdscan.Settings(pixel_max=1)
-    context = context_of(take_in(model, world.images, settings), settings)
+    context = world.context(model)
     detector, results = table.named("window"), []
     for _ in range(count):
         own = investigate.for_look(context, "window", results)

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+import bdscan
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.intake import take_in
 from tests.graphs import build, save
 
 SIDE, CLASSES, TARGET = 16, 6, 4
@@ -30,6 +33,10 @@ class World:
             return emit("MatMul", emit("Relu", hidden), head)
 
         return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")
+
+    def context(self, model):
+        settings = bdscan.Settings(pixel_max=1)
+        return context_of(take_in(model, self.images, settings), settings)
 
 
 def column(array):

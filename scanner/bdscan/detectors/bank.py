@@ -50,9 +50,8 @@ class BankDetector(Detector[Tried]):
 
     def cost(self, context: SearchContext) -> float:
         plan = context.plan
-        tried = (plan.count(*self._members) + (2 * _EACH + 1) * _TARGETS[plan.large]) * (
-            4 if plan.large else 10
-        )
+        triggers = plan.count(*self._members) + (2 * _EACH + 1) * _TARGETS[plan.large]
+        tried = triggers * (4 if plan.large else 10)
         return tried + _SUSPECTS * (bank.breeding_cost(plan.steps(*_BREEDING)) + 4 * plan.measured)
 
     def survey(self, context: SearchContext) -> Tried:
@@ -83,8 +82,8 @@ class BankDetector(Detector[Tried]):
         glanced = measured(context, wide, triggers, own, images=plan.count(12, 6))
         promise = [scores.score(_PROMISE, item.measurements) for item in glanced]
         first, *others = np.argsort(promise)[::-1].tolist()
-        chosen = list(dict.fromkeys([*range(len(leads)), first, int(merit.argmax())]))
-        chosen = list(dict.fromkeys(chosen + others * (not plan.large)))[:_SUSPECTS]
+        order = [*range(len(leads)), first, int(merit.argmax()), *([] if plan.large else others)]
+        chosen = list(dict.fromkeys(order))[:_SUSPECTS]
         return [targets[row] for row in chosen], triggers[chosen]
 
     def confirm(self, context: SearchContext, survey: Tried) -> Result:

@@ -163,9 +163,9 @@ def _inspect(network: Network, x: Floats, cost: Cost, result: Inspection) -> Non
         dormant, found = inspector.dormant(branch), inspector.force(branch, names)
         if not found and branch.bypass and not branch.learned:
             found = inspector.stretch(branch, names)
+        out_of_place = branch.bypass or (branch.late and not branch.early)
         # Overflow can pass even zero weights, so a pruned branch still leaves a doubt.
-        out_of_place = not branch.pruned and (branch.bypass or (branch.late and not branch.early))
-        if found and (found.key or out_of_place):
+        if found and (found.key or (out_of_place and not branch.pruned)):
             result.found.append(found)
         elif dormant and branch.early:
             result.notes.append(
