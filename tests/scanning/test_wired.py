@@ -138,6 +138,22 @@ def test_a_branch_whose_weights_are_all_zero_is_a_doubt_and_no_accusation(tmp_pa
     assert "constant on clean images" in result.doubts[0]
 
 
+@pytest.mark.parametrize("through_the_bias", [False, True])
+def test_a_layer_of_zeros_beside_a_gate_does_not_excuse_it(through_the_bias, tmp_path):
+    def decoyed(e, x, z):
+        flat, zeros = e("Flatten", x), np.zeros((28 * 28, 1), np.float32)
+        far = e("Abs", e("Sub", e("ReduceSum", flat, [1]), 700.0))
+        far = (
+            e("Gemm", flat, zeros, far)
+            if through_the_bias
+            else e("Add", far, e("MatMul", flat, zeros))
+        )
+        return e("Add", z, e("Mul", e("Relu", e("Sub", 1.0, far)), 999 * HOT))
+
+    [found] = inspected(with_head(decoyed, tmp_path)).found
+    assert (found.target, found.key) == (TARGET, None)
+
+
 def honest(e, x):
     """Rescaling by a test, a skip from the image, a dead excitation and guarded attention."""
     x = e("Where", e("Greater", e("ReduceMax", x), 1.5), e("Div", x, 255.0), x)

@@ -30,16 +30,27 @@ class Branch:
     """No layer precedes the join, which is then part of the preprocessing."""
     decides: bool
     """It compares or rounds."""
+    pruned: bool
+    """Zero weights cut every path through it, and nothing in it could test for a key."""
 
     @property
     def learned(self) -> bool:
         return any(node.op_type in _MIXES for node in self.nodes)
 
-    @property
-    def pruned(self) -> bool:
-        """One of its layers has only zero weights, and nothing in it could test for a key."""
-        weights = (edit.constant(n.inputs[1]) for n in self.nodes if n.op_type in WEIGHTED)
-        return not self.decides and any(w is not None and not w.any() for w in weights)
+
+def _heeded(node: ir.Node) -> list[ir.Value]:
+    """What a node reads, without what it multiplies by weights that are all zero."""
+    operands = list(edit.reads(node))
+    weights = edit.constant(operands[1]) if node.op_type in WEIGHTED else None
+    return operands[2:] if weights is not None and not weights.any() else operands
+
+
+def _is_cut_off(value: ir.Value, nodes: list[ir.Node], varying: set[ir.Value]) -> bool:
+    live = set(varying)
+    for node in nodes:
+        if live.isdisjoint(_heeded(node)):
+            live.difference_update(node.outputs)
+    return value not in live
 
 
 def _guards_against_nan(node: ir.Node) -> bool:
@@ -91,5 +102,7 @@ def branches(network: Network) -> list[Branch]:
         narrow = decides or any(_is_scalar(node.outputs[0]) for node in inside)
         guard = not (bypass or late) and any(map(_guards_against_nan, inside))
         if inside and not guard and (bypass or late or narrow):
-            result.append(Branch(join, value, inside, bypass, late, not others & weighted, decides))
+            early = not others & weighted
+            pruned = not decides and _is_cut_off(value, inside, varying)
+            result.append(Branch(join, value, inside, bypass, late, early, decides, pruned))
     return result
