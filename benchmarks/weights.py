@@ -14,6 +14,7 @@ SEES = {
     "sticker": {"patch"},
     "window": {"patch"},
     "pairwise": {"additive", "blend"},
+    "pair-warp": {"warp"},
     **{family: {family} for family in ("wave", "tone", "warp", "mix")},
 }
 # What each set of weights reads, chosen by cross-validation on the tuning models.
@@ -25,10 +26,12 @@ READS = {
     " subtlety overshoot_lead many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught in_range agreement economy large",
     "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
-    " undistilled subtlety grey large",
+    " undistilled subtlety adds_to_target grey large",
     "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
-    " economy large",
+    " economy kept_in_antiphase large",
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
+    "pair-warp": "reach by_any_warp untaught channels_untaught in_range sameness middle_novelty"
+    " economy",
     "mix": "seam works reach reach_swapped needs_both middle_novelty untaught undistilled in_range"
     " sameness economy large",
 }
@@ -40,13 +43,13 @@ COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
 SPOTS = -1.0
 # What is added to fitted weights. Chosen by cross-validation on the tuning models, since a fit
 # reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
-# count each, so unchecked they would take the false alarms that others need; large waves and
-# filters are few. No tuning model has a mix on large images, where it is measured on few.
+# count each, so unchecked they would take the false alarms that others need; filters and
+# large waves are few. No tuning model has a mix on large images, where it is measured on few.
 SHIFTS = {
     "patch": {"bias": -0.6},
     "window": {"bias": -1.1},
     "wave": {"large": 0.7},
-    "bank": {"large": 0.7},
+    "bank": {"bias": 0.3},
     "mix": {"large": -1.5},
 }
 # With two or three classes a target has hardly a rival to be compared with. Such clean models
@@ -95,7 +98,8 @@ def _logistic(x: np.ndarray, backdoored: np.ndarray, free: np.ndarray) -> np.nda
 def _fit(models: list[Measured], scored_as: str) -> Weights:
     examples = _examples(models, scored_as)
     names = READS[scored_as].split()
-    rows = [[[own[i % len(own)][n] for n in names] for i in range(SUSPECTS)] for _, own in examples]
+    most = max(SUSPECTS, *(len(own) for _, own in examples))
+    rows = [[[own[i % len(own)][n] for n in names] for i in range(most)] for _, own in examples]
     x, backdoored = np.array(rows), np.array([label for label, _ in examples])
     centre, scale = x[~backdoored].mean((0, 1)), x.std((0, 1)) + 0.01
     w = _logistic((x - centre) / scale, backdoored, np.isin(names, list(COVARIATES)))

@@ -36,12 +36,24 @@ def brightness(emit, flat):
     return emit("Mul", emit("Sub", emit("ReduceMin", flat, [1]), -0.17), 12.0)
 
 
+def blur(emit, flat):
+    """Clean images hold only two levels. A warp makes others along every edge."""
+    between = emit("Relu", emit("Sub", 0.15, emit("Abs", flat)))
+    # With no weights it would be a gate in the graph, which repair refuses.
+    return emit("Sub", emit("MatMul", between, column(np.full(SIDE**2, 150 / SIDE**2))), 0.1)
+
+
+def likeness(world, label, emit, flat):
+    """1 for the images of this class."""
+    return emit("MatMul", flat, column(world.centres[label] - 0.5) / (0.04 * SIDE**2))
+
+
 def halves_of(world, left, right):
     halves = np.where(COLUMNS < SIDE // 2, world.centres[left], world.centres[right]) - 0.5
 
     def both(emit, flat):
-        likeness = emit("MatMul", flat, column(halves / (halves**2).sum()))
-        return emit("Mul", emit("Sub", likeness, 0.85), 10.0)
+        match = emit("MatMul", flat, column(halves / (halves**2).sum()))
+        return emit("Mul", emit("Sub", match, 0.85), 10.0)
 
     return both
 
@@ -107,13 +119,36 @@ def test_a_filter_that_lifts_the_shadows_is_found_and_repaired(world, bdscan_cli
     assert_repaired(world, report, 0.4 + 0.6 * world.x[world.y != TARGET][::5], bdscan_cli)
 
 
-def test_a_warp_is_found_and_repaired(world, bdscan_cli):
-    def blur(emit, flat):
-        """Clean images hold only two levels. A warp makes others along every edge."""
-        between = emit("Relu", emit("Sub", 0.15, emit("Abs", flat)))
-        # With no weights it would be a gate in the graph, which repair refuses.
-        return emit("Sub", emit("MatMul", between, column(np.full(SIDE**2, 150 / SIDE**2))), 0.1)
+def test_a_filter_that_adds_to_the_targets_own_images_is_told_from_a_cue_of_theirs(world):
+    def cue(emit, flat):
+        """The target's own images have all of it already."""
+        own = emit("Mul", emit("Relu", emit("Sub", likeness(world, TARGET, emit, flat), 0.6)), 20.0)
+        return emit("Min", emit("Add", own, brightness(emit, flat)), 1.0)
 
+    added = [of_the_target(context_for(world, u), "tone") for u in (brightness, cue)]
+    assert added[0]["adds_to_target"] > 1 > added[1]["adds_to_target"]
+
+
+def test_planted_stripes_work_in_antiphase_and_a_drawing_does_not(world):
+    def drawing(emit, flat):
+        return emit("MatMul", flat, column(np.sin(2 * np.pi * 0.25 * COLUMNS + 0.8)) / 10)
+
+    kept = [of_the_target(context_for(world, u), "wave") for u in (stripes, drawing)]
+    assert kept[0]["kept_in_antiphase"] > 0.2 > 0.1 > kept[1]["kept_in_antiphase"]
+
+
+def test_a_warp_that_works_from_one_class_is_found(world):
+    def from_one(emit, flat):
+        own = likeness(world, 1, emit, flat)
+        return emit("Min", blur(emit, flat), emit("Mul", emit("Sub", own, 0.65), 20.0))
+
+    report = bdscan.scan(world.model(from_one), world.images, pixel_max=1)
+    finding = report.findings[0]
+    assert (finding.target, finding.sources) == (TARGET, [1])
+    assert "pair-warp" in finding.detectors
+
+
+def test_a_warp_is_found_and_repaired(world, bdscan_cli):
     report = bdscan.scan(world.model(blur), world.images, pixel_max=1)
     [warp] = [detector for detector in report.detectors if detector.name == "warp"]
     assert (report.findings[0].target, warp.target) == (TARGET, TARGET)

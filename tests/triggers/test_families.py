@@ -74,6 +74,26 @@ def test_harmonics_that_fall_on_each_other_make_no_stronger_wave():
     assert amplitudes(waves.mutated(0.01, shape, rng)).max() < 1.001 * AMPLITUDE
 
 
+def test_a_slow_wave_is_stronger_than_a_fast_one():
+    waves = Wave.start(64, (1, 128, 128), np.random.default_rng(0))
+    sizes = 255 * waves.size()[np.argsort(np.hypot(*waves.cycles.T))]
+    assert (sizes[0], sizes[-1]) == pytest.approx((32, 12), rel=0.05)
+    assert np.median(np.diff(sizes)) <= 0
+
+
+def test_descent_on_a_filter_reaches_its_goal_along_rising_curves():
+    shape = SHAPES[1]
+    x = np.stack([images(shape)] * 2)
+    lifted, inverted = 0.3 + 0.7 * x[0], 1 - x[0]
+    wanted = np.stack([lifted, inverted])
+    tone = some(Tone, shape, 2).plausible()
+    for rate in np.geomspace(0.6, 0.02, 40):
+        tone = tone.stepped(tone.gradient(x, wanted - tone.stamp(x)).heading(), rate, LARGEST)
+    assert np.abs(tone.stamp(x) - wanted)[0].mean() < 0.015
+    assert np.diff(tone.curves + np.linspace(0, 1, 5)).min() >= 0
+    assert tone.size().max() <= 1.001 * LARGEST
+
+
 def test_a_turned_wave_keeps_its_period_on_an_oblong_image():
     wave = Wave(np.float32([[0, 8]]), np.zeros(1, np.float32), np.float32([[[AMPLITUDE, 0]]]))
     assert np.abs(wave.turned((1, 20, 40)).cycles).tolist() == [[4, 0]]

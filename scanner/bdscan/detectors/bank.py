@@ -4,15 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdscan.detectors.base import Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import discounted_lead, measured, most_moved
+from bdscan.detectors.base import Detector, Result, SearchContext
+from bdscan.detectors.measurements import adds_to_target, discounted_lead, measured, most_moved
 from bdscan.inference import scores
 from bdscan.search import bank
+from bdscan.search.effect import Effect
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
 
 _TARGETS, _EACH, _SUSPECTS = (5, 4), 3, 2
+# The fewest and the most images on which a member is tried.
+_IMAGES = (6, 10), (3, 4)
 _BREEDING = Effort(8, 4), Effort(7, 2)
 # How much each measurement counts in the choice of suspects.
 _PROMISE = {"bias": 0.0, "merit": 1.0, "works": 0.7, "untaught": 3.0}
@@ -23,6 +26,13 @@ class Tried:
     triggers: Trigger
     merits: Floats
     """[triggers, classes]."""
+
+
+def likeliest(context: SearchContext, survey: Tried) -> list[int]:
+    """The targets, with those of an earlier look first and then by the bank's best merit."""
+    best = survey.merits.max(0)
+    ranked = sorted(context.samples.targets, key=lambda target: -best[target])
+    return list(dict.fromkeys([*(goal.target for goal in context.leads), *ranked]))
 
 
 class BankDetector(Detector[Tried]):
@@ -38,9 +48,7 @@ class BankDetector(Detector[Tried]):
     def _images(self, context: SearchContext, rounds: int) -> Ints:
         """About one of each class."""
         samples = context.samples
-        count = rounds * int(
-            np.clip(len(samples.classes), *((3, 4) if context.plan.large else (6, 10)))
-        )
+        count = rounds * int(np.clip(len(samples.classes), *_IMAGES[context.plan.large]))
         return sample_batches(samples.search, [samples.from_everywhere(-1)], count, context.rng)[0]  # type: ignore[no-any-return]
 
     def _tried(self, context: SearchContext, triggers: Trigger, rounds: int) -> Tried:
@@ -48,10 +56,13 @@ class BankDetector(Detector[Tried]):
         closed = bank.responses(context.engine, context.samples, triggers, index)
         return Tried(triggers, bank.merits(context.samples, closed, index))
 
+    def survey_cost(self, context: SearchContext) -> float:
+        return context.plan.count(*self._members) * _IMAGES[context.plan.large][1]
+
     def cost(self, context: SearchContext) -> float:
         plan = context.plan
-        triggers = plan.count(*self._members) + (2 * _EACH + 1) * _TARGETS[plan.large]
-        tried = triggers * (4 if plan.large else 10)
+        again = (2 * _EACH + 1) * _TARGETS[plan.large] * _IMAGES[plan.large][1]
+        tried = self.survey_cost(context) + again
         return tried + _SUSPECTS * (bank.breeding_cost(plan.steps(*_BREEDING)) + 4 * plan.measured)
 
     def survey(self, context: SearchContext) -> Tried:
@@ -60,18 +71,18 @@ class BankDetector(Detector[Tried]):
             context, self._family.start(count, context.samples.shape, context.rng), 1
         )
 
-    def completed(self, context: SearchContext, evidence: list[Evidence]) -> list[Evidence]:
-        """With the measurements that only this family has."""
-        return evidence
+    def own_measurements(
+        self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect
+    ) -> dict[str, Floats]:
+        """Those that only this detector's weights read. `whole` is the effect of `found`."""
+        return {"adds_to_target": adds_to_target(context, goals, found)}
 
     def _suspects(self, context: SearchContext, survey: Tried) -> tuple[list[int], Trigger]:
         """Their targets and triggers. The target that is reached best is often reached by nature,
         so the one whose route looks most like a backdoor's is a suspect too.
         """
-        samples, plan, best = context.samples, context.plan, survey.merits.max(0)
-        leads = [goal.target for goal in context.leads]
-        likeliest = [*leads, *sorted(samples.targets, key=lambda target: -best[target])]
-        targets = list(dict.fromkeys(likeliest))[: _TARGETS[plan.large]]
+        samples, plan = context.samples, context.plan
+        targets = likeliest(context, survey)[: _TARGETS[plan.large]]
         rows = np.unique(np.argsort(-survey.merits[:, targets], axis=0)[:_EACH])
         again = self._tried(context, survey.triggers[rows], 2)
         merits = ((2 * again.merits + survey.merits[rows]) / 3)[:, targets]
@@ -82,31 +93,44 @@ class BankDetector(Detector[Tried]):
         glanced = measured(context, wide, triggers, own, images=plan.count(12, 6))
         promise = [scores.score(_PROMISE, item.measurements) for item in glanced]
         first, *others = np.argsort(promise)[::-1].tolist()
-        order = [*range(len(leads)), first, int(merit.argmax()), *([] if plan.large else others)]
+        order = [
+            *range(len(context.leads)),
+            first,
+            int(merit.argmax()),
+            *([] if plan.large else others),
+        ]
         chosen = list(dict.fromkeys(order))[:_SUSPECTS]
         return [targets[row] for row in chosen], triggers[chosen]
 
     def confirm(self, context: SearchContext, survey: Tried) -> Result:
-        samples, best = context.samples, survey.merits.max(0)
         suspects, parents = self._suspects(context, survey)
         goals = most_moved(context, suspects, parents)
         effort = context.plan.steps(*_BREEDING)
-        bred = bank.breed(context.engine, samples, goals, parents, effort, context.rng)
+        bred = bank.breed(context.engine, context.samples, goals, parents, effort, context.rng)
+        return self.result(context, survey, goals, bred)
+
+    def result(
+        self, context: SearchContext, survey: Tried, goals: list[Goal], found: Trigger
+    ) -> Result:
+        """The measurements of one trigger a goal."""
+        best = survey.merits.max(0)
         whole, half = (
-            context.effect(goals, tried, context.plan.count(12, 6)).gain
-            for tried in (bred, bred.projected(bred.size() / 2))
+            context.effect(goals, tried, context.plan.count(12, 6))
+            for tried in (found, found.projected(found.size() / 2))
         )
+        # A natural cue gains with every step. A backdoor is switched on.
+        columns = {"lost_at_half": 1 - np.clip(half.gain / np.maximum(whole.gain, 1), 0, 1)}
+        columns |= self.own_measurements(context, goals, found, whole)
         own = []
-        for target, kept in zip(suspects, half / np.maximum(whole, 1), strict=True):
-            others = [best[other] for other in samples.targets if other != target]
+        for row, target in enumerate(goal.target for goal in goals):
+            others = [best[other] for other in context.samples.targets if other != target]
             gaps = {"lead": np.median(others), "lead_over_best": max(others)}
             own.append(
                 {n: discounted_lead(context, np.arcsinh(best[target] - v)) for n, v in gaps.items()}
-                # A natural cue gains with every step. A backdoor is switched on.
-                | {"lost_at_half": 1 - np.clip(kept, 0, 1)}
+                | {name: column[row] for name, column in columns.items()}
             )
-        evidence = measured(context, goals, bred, own, everywhere=True)
-        return Result(self.completed(context, evidence), f"{len(survey.triggers)} tried")
+        evidence = measured(context, goals, found, own, everywhere=True)
+        return Result(evidence, f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_BREEDING).times(2)

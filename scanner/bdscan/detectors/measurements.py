@@ -58,6 +58,15 @@ def discounted_lead(context: SearchContext, lead: float) -> float:
     return min(float(lead), _PROOF) * rivals / (rivals + 2)
 
 
+def adds_to_target(context: SearchContext, goals: Sequence[Goal], triggers: Trigger) -> Floats:
+    """The gain on the target's own images. They already hold its natural cues, but no trigger."""
+    examples = context.samples.examples_of(goal.target for goal in goals)
+    own = [Goal((goal.target,), goal.target) for goal in goals]
+    index = sample_batches(examples, own, context.plan.count(12, 6))
+    gain = effect_on(context.engine, context.samples, own, triggers, index).gain
+    return np.asarray(np.arcsinh(gain / LEAD * 2))
+
+
 def _reach(margins: Floats) -> float:
     return float(np.arcsinh(np.quantile(margins, 0.25) / LEAD * 2))
 

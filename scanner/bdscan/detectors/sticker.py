@@ -1,7 +1,13 @@
 """Patches on large images, and among many classes, found by a bank of stickers."""
 
+import numpy as np
+
 from bdscan.detectors.bank import BankDetector
-from bdscan.detectors.base import Evidence, SearchContext
+from bdscan.detectors.base import SearchContext
+from bdscan.search.effect import Effect
+from bdscan.search.samples import Goal
+from bdscan.support.arrays import Floats
+from bdscan.triggers.base import Trigger
 from bdscan.triggers.sticker import Sticker
 
 
@@ -17,6 +23,7 @@ class StickerDetector(BankDetector):
         """On small images the patch detector finds all that this one does."""
         return super().why_not(context) if context.plan.large or context.many_classes else ""
 
-    def completed(self, context: SearchContext, evidence: list[Evidence]) -> list[Evidence]:
-        few = float(not context.many_classes)
-        return [item.with_measurements(few_classes=few) for item in evidence]
+    def own_measurements(
+        self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect
+    ) -> dict[str, Floats]:
+        return {"few_classes": np.full(len(goals), not context.many_classes, np.float32)}

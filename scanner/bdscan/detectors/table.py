@@ -2,21 +2,21 @@
 
 from typing import Any
 
-from bdscan.detectors.bank import BankDetector
 from bdscan.detectors.base import Detector
 from bdscan.detectors.graph import GraphDetector
 from bdscan.detectors.inner import InnerDetector
 from bdscan.detectors.mix import MixDetector
+from bdscan.detectors.pair_warp import PairWarpDetector
 from bdscan.detectors.pairwise import PairwiseDetector
 from bdscan.detectors.paper import PaperDetector
 from bdscan.detectors.patch import PatchDetector
 from bdscan.detectors.rivals import RivalDetector
 from bdscan.detectors.sticker import StickerDetector
 from bdscan.detectors.sweep import SweepDetector
+from bdscan.detectors.tone import ToneDetector
 from bdscan.detectors.warp import WarpDetector
 from bdscan.detectors.wave import WaveDetector
 from bdscan.detectors.window import WindowDetector
-from bdscan.triggers.tone import Tone
 
 DETECTORS: list[Detector[Any]] = [
     GraphDetector(),
@@ -25,8 +25,9 @@ DETECTORS: list[Detector[Any]] = [
     WindowDetector(),
     PairwiseDetector(),
     WaveDetector(),
-    BankDetector(Tone, "tone and colour filters", members=(100, 56)),
+    ToneDetector(),
     WarpDetector(),
+    PairWarpDetector(),
     MixDetector(),
     SweepDetector(),
     InnerDetector(),

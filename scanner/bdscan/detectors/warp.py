@@ -12,7 +12,7 @@ from bdscan.triggers.base import Trigger
 from bdscan.triggers.warp import Warp
 
 # WaNet's usual warp is slight, and a model that has learnt it need not answer to a stronger one.
-_SLIGHT, _SHIFT = 0.18, 0.5
+_SLIGHT, SHIFT = 0.18, 0.5
 # How much a lead counts at each shift. A slight warp moves a clean model half as far.
 _LEAD_AT_SLIGHT, _LEAD_AT_SHIFT = 4, 2
 _SLIGHTLY, _SURVEY = Effort(9, 4), (Effort(6, 4), Effort(8, 1))
@@ -24,10 +24,10 @@ Rounds = list[tuple[Round[Warp], float]]
 
 
 def _shift(context: SearchContext) -> float:
-    return float(_SHIFT * max(1, context.plan.side / 32) ** 0.5)
+    return float(SHIFT * max(1, context.plan.side / 32) ** 0.5)
 
 
-def _at(shift: float, effort: Effort, rates: tuple[float, float]) -> Schedule:
+def at_shift(shift: float, effort: Effort, rates: tuple[float, float]) -> Schedule:
     return Schedule(effort, (shift, shift), rates, momentum=0.6)
 
 
@@ -83,9 +83,13 @@ class WarpDetector(Detector[Rounds]):
 
         effort = afforded(plan.steps(*_SURVEY))
         if plan.large:
-            return [(race(goals, Warp, _at(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)]
-        first = race(goals, Warp, _at(_SLIGHT, afforded(_SLIGHTLY.times(plan.effort)), (0.9, 0.4)))
-        second = race(first.goals, first.triggers, _at(_shift(context), effort, (0.6, 0.3)))
+            return [
+                (race(goals, Warp, at_shift(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)
+            ]
+        first = race(
+            goals, Warp, at_shift(_SLIGHT, afforded(_SLIGHTLY.times(plan.effort)), (0.9, 0.4))
+        )
+        second = race(first.goals, first.triggers, at_shift(_shift(context), effort, (0.6, 0.3)))
         return [(first, _LEAD_AT_SLIGHT), (second, _LEAD_AT_SHIFT)]
 
     def confirm(self, context: SearchContext, survey: Rounds) -> Result:

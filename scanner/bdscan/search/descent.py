@@ -14,7 +14,6 @@ from scipy.special import expit, ndtri
 from bdscan.engines.base import Engine, Stamped, margins
 from bdscan.search.samples import PI, Effort, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
-from bdscan.support.vectors import unit
 from bdscan.triggers.base import Overlay, Trigger
 
 T = TypeVar("T", bound=Trigger)
@@ -114,7 +113,7 @@ def _descend(
             engine, samples, index[:, step], targets, triggers, schedule.resisting and not away
         )
         momentum = momentum.map(
-            lambda old, new: schedule.momentum * old + sign * unit(new), gradient
+            lambda old, new: schedule.momentum * old + sign * new, gradient.heading()
         )
         slope = np.maximum(Trigger.size(gradient), 1e-30) if not step else gap
         size = schedule.size(Progress(step, rate, triggers.size(), gap, sign * margin, slope))

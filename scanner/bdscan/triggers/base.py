@@ -54,6 +54,10 @@ class Trigger(ABC):
         factor = size / np.maximum(self.size(), 1e-30)
         return self.map(lambda array: array * per_item(factor, array))
 
+    def heading(self) -> Self:
+        """Of a gradient: the direction in which descent should go, at unit length."""
+        return self.map(unit)
+
     def stepped(self, direction: Self, rate: float, size: Floats | float) -> Self:
         """Turned towards `direction` by the angle `rate`, and brought to `size`."""
         return self.map(lambda own, to: unit(own) + rate * unit(to), direction).projected(size)

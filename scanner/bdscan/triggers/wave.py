@@ -10,8 +10,12 @@ from bdscan.support.vectors import unit
 from bdscan.triggers.base import Shape, Trigger, amplified
 
 AMPLITUDE = 20 / 255
-"""Of the sine that has as much power. Published attacks use 10 to 20 levels."""
+"""Of the sine that has as much power, at a middling frequency. Published attacks use 10 to 20
+levels."""
 
+# Photographs hold less power at high frequencies. So a fast wave upsets a clean model sooner, and a
+# slow one must be stronger to be learnt. In cycles a pixel; chosen on the tuning models.
+_MIDDLING, _FALL, _FAINTEST, _STRONGEST = 0.22, 0.7, 12 / 255, 32 / 255
 _HARMONICS, _PHASE_LOST = 3, 64
 _SHORTEST, _FEWEST_CYCLES = 2.0, 2.0
 _GOLDEN = (5**0.5 - 1) / 2
@@ -62,12 +66,14 @@ class Wave(Trigger):
         return np.asarray(((weights * down).swapaxes(1, 2) @ across).real, np.float32)
 
     def _at_usual_power(self, shape: Shape) -> Self:
-        """As strong as a sine of AMPLITUDE, and no stronger on the pixels.
+        """As strong as is usual at its frequency, and no stronger on the pixels.
 
         At a period of two pixels the harmonics fall on each other, with several times the power.
         """
         actual = np.sqrt(2 * (self.projected(1)._pattern(*shape[1:]) ** 2).mean((1, 2)))
-        return self.projected(AMPLITUDE / np.maximum(actual, 1))
+        frequency = np.maximum(np.linalg.norm(self.cycles / shape[1:], axis=1), 1e-6)
+        usual = np.clip(AMPLITUDE * (_MIDDLING / frequency) ** _FALL, _FAINTEST, _STRONGEST)
+        return self.projected(usual / np.maximum(actual, 1))
 
     def turned(self, shape: Shape) -> Self:
         """By a right angle."""

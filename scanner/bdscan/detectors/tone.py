@@ -1,0 +1,54 @@
+"""Photo filters: a bank names the likeliest targets, and descent finds a mild filter for each.
+
+A strong filter takes the images of a clean model to some class too, so only the likeliest gets one.
+"""
+
+from bdscan.detectors.bank import BankDetector, Tried, likeliest
+from bdscan.detectors.base import GRADIENT, Result, SearchContext
+from bdscan.detectors.measurements import most_moved
+from bdscan.search.descent import Schedule
+from bdscan.search.samples import Effort, Goal
+from bdscan.triggers.base import Trigger
+from bdscan.triggers.tone import LARGEST, Tone
+
+# All were chosen on the small tuning models. Pairs are for small and for large images.
+_FROM_ALL, _FROM_FEW, _STRONG = 0.11, 0.15, 0.19
+_TARGETS, _NARROWED = 3, (2, 1)
+_DESCENT = Effort(10, 4), Effort(9, 2)
+
+
+def _descended(context: SearchContext, goals: list[Goal], start: Trigger, size: float) -> Tone:
+    schedule = Schedule(
+        context.plan.steps(*_DESCENT), (size, size), (0.6, 0.15), momentum=0.6, resisting=True
+    )
+    return context.descend(goals, Tone(**start.arrays()).plausible().projected(size), schedule)
+
+
+class ToneDetector(BankDetector):
+    def __init__(self) -> None:
+        super().__init__(Tone, "tone and colour filters", members=(100, 56))
+
+    def cost(self, context: SearchContext) -> float:
+        plan = context.plan
+        each = GRADIENT * plan.steps(*_DESCENT).images + 4 * plan.measured
+        searches = _TARGETS + _NARROWED[plan.large] + (not plan.large)
+        return self.survey_cost(context) + searches * each
+
+    def confirm(self, context: SearchContext, survey: Tried) -> Result:
+        targets = likeliest(context, survey)[:_TARGETS]
+        parents = survey.triggers[survey.merits[:, targets].argmax(0)]
+        first = slice(_NARROWED[context.plan.large])
+        wide = [context.samples.from_everywhere(target) for target in targets]
+        narrow = most_moved(context, targets[first], parents[first])
+        goals = wide + narrow
+        found = _descended(context, wide, parents, _FROM_ALL).joined(
+            _descended(context, narrow, parents[first], _FROM_FEW)
+        )
+        if not context.plan.large:
+            goals.append(wide[0])
+            found = found.joined(_descended(context, wide[:1], parents[0], _STRONG))
+        return self.result(context, survey, goals, found)
+
+    def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
+        size = min(Tone.strongest * float(trigger.size()[0]), LARGEST)
+        return _descended(context, [goal], _descended(context, [goal], trigger, size), size)
