@@ -18,7 +18,7 @@ from bdscan.settings import Settings
 from bdscan.support.arrays import Ints
 from bdscan.triggers.base import Trigger
 
-_ROUNDS, _STEPS = 3, 200
+_ROUNDS, _STEPS = 6, 100
 # Liu et al. prune until the accuracy has fallen by 4 points.
 _PRUNING_LOSS, _PRUNING_TRIES, _PROBES = 0.04, 10, 256
 

@@ -1,4 +1,4 @@
-"""Turn knobs until the model answers to stamped images as the original does to clean ones."""
+"""Turn knobs until stamped images no longer go to a target, and clean ones go where they did."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -119,6 +119,18 @@ class Trainer:
         change = varied.stamp(image[None, None])[0, 0] - image
         return np.asarray((image + gain * change).clip(0, 1), np.float32)
 
+    def _off_target(self, stamped: Floats, labels: Ints, unstamped: Floats) -> Floats:
+        """The answers to teach for stamped images, which give no target but their own class.
+
+        The answers to the `unstamped` ones alone would cost accuracy, since a strong filter or warp
+        hides a class. So half is what the original model makes of the stamped image.
+        """
+        own = self._subject.engine.logits(stamped) / _TEMPERATURE
+        logits = np.stack([own, np.log(unstamped + 1e-12)])
+        for target in self._targets:
+            logits[:, labels != target, target] = logits.min() - 1e3
+        return np.asarray(softmax(logits, axis=2).mean(0), np.float32)
+
     def _batch(self, attacks: Sequence[Attack]) -> tuple[Floats, Floats]:
         rng = self._rng
         count = _STAMPED if all(trigger.divisible for trigger, _ in attacks) else _STAMPED_WHOLE
@@ -127,8 +139,13 @@ class Trainer:
         for i, (_, sources) in enumerate(drawn[: count // 2]):
             index[i] = rng.choice(sources)
         clean, wanted = self._taught(index)
-        stamped = [self._stamped(x, trigger) for x, (trigger, _) in zip(clean, drawn, strict=False)]
-        return np.stack([*clean, *stamped]), np.concatenate([wanted, wanted[: len(stamped)]])
+        if not drawn:
+            return clean, wanted
+        stamped = np.stack([self._stamped(x, t) for x, (t, _) in zip(clean, drawn, strict=False)])
+        answers = self._off_target(
+            stamped, self._subject.samples.labels[index[:count]], wanted[:count]
+        )
+        return np.concatenate([clean, stamped]), np.concatenate([wanted, answers])
 
     def _gradients(self, x: Floats, wanted: Floats) -> list[Floats]:
         size, parts = self._network.fixed_batch or len(x), []
