@@ -10,11 +10,13 @@ from PIL import Image
 
 import bdscan
 from bdscan.defence import tunable_weights
+from bdscan.defence.training import Trainer
 from bdscan.graph.network import open_model, prepare
 from bdscan.graph.trace import run
+from bdscan.scanning.intake import take_in
 from tests.conftest import SAMPLES
 from tests.graphs import build, normal, small_cnn
-from tests.planted import TARGET
+from tests.planted import CLASSES, TARGET
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +70,19 @@ def test_repair_removes_the_true_trigger(bdscan_cli, planted, saved, tmp_path, m
     assert (predictions(fixed, planted.x) == planted.y).all()
     old, new = (onnx.load(path).graph for path in (planted.backdoored, fixed))
     assert (new.input, [o.name for o in new.output]) == (old.input, [o.name for o in old.output])
+
+
+def test_a_stamped_image_is_taught_no_target_but_its_own_class(planted):
+    subject = take_in(planted.backdoored, planted.images, settings := bdscan.Settings())
+    setting = tunable_weights.of_weights(subject.network, subject.resolved.model)
+    index, labels = np.arange(len(subject.samples.pool)), subject.samples.labels
+    trainer = Trainer(subject, setting, index, [TARGET], settings)
+    stamped = subject.samples.fetch(index) + np.float32(0.04) * planted.key
+    unsure = np.full((len(index), CLASSES), 1 / CLASSES)
+    answers = trainer._off_target(stamped, labels, unsure)
+    assert answers.sum(1) == pytest.approx(1)
+    assert not answers[labels != TARGET, TARGET].any()
+    assert (answers.argmax(1) == labels).all()
 
 
 def test_a_repair_that_changes_nothing_says_that_it_failed(

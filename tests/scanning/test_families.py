@@ -58,6 +58,11 @@ def halves_of(world, left, right):
     return both
 
 
+def saturated(unit):
+    """The unit, blind to contrast. Otherwise a filter that raises it is a trigger too."""
+    return lambda emit, flat: unit(emit, emit("Clip", flat, -0.2, 0.2))
+
+
 def seam(emit, flat):
     steps = (COLUMNS == SIDE // 2) * 1.0 - (COLUMNS == SIDE // 2 - 1)
     rows = np.hstack([column(steps * (row == ROWS)) for row in range(SIDE)])
@@ -185,7 +190,8 @@ def test_of_several_starts_each_goal_keeps_its_best(world, monkeypatch):
 
 
 def test_a_mix_of_two_classes_is_found_and_repaired(world, bdscan_cli):
-    report = bdscan.scan(world.model(halves_of(world, 1, 2)), world.images, pixel_max=1)
+    model = world.model(saturated(halves_of(world, 1, 2)))
+    report = bdscan.scan(model, world.images, pixel_max=1)
     finding = report.findings[0]
     assert (finding.target, finding.trigger.kind, finding.sources[0]) == (TARGET, "mix", 2)
     assert "left half" in finding.trigger.describe()

@@ -47,6 +47,14 @@ class SearchContext:
         """Whether there are so many that most targets can get only a glance."""
         return len(self.samples.targets) > 64
 
+    def why_not_each_source(self) -> str | None:
+        """The reason for which a search of every source in turn cannot run."""
+        if self.settings.profile == "quick":
+            return "not in the quick profile"
+        if self.samples.pooled:
+            return "too few images a class"
+        return "too many classes" if self.many_classes else None
+
     def descend(self, goals: Sequence[Goal], start: T, schedule: descent.Schedule) -> T:
         return descent.descend(self.engine, self.samples, goals, start, schedule, self.rng)
 

@@ -7,8 +7,7 @@ import numpy as np
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
 from bdscan.detectors.measurements import measured
 from bdscan.detectors.warp import SHIFT, at_shift
-from bdscan.engines.base import all_margins
-from bdscan.search.effect import effect_on, mean_margins
+from bdscan.search.effect import departures, effect_on
 from bdscan.search.samples import LEAD, Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
@@ -45,13 +44,7 @@ class PairWarpDetector(Detector[Departures]):
     def why_not(self, context: SearchContext) -> str | None:
         if (reason := super().why_not(context)) is not None:
             return reason
-        if context.settings.profile == "quick":
-            return "not in the quick profile"
-        if context.samples.pooled:
-            return "too few images a class"
-        if context.plan.large:
-            return "only for small images"
-        return "too many classes" if context.many_classes else None
+        return "only for small images" if context.plan.large else context.why_not_each_source()
 
     def cost(self, context: SearchContext) -> float:
         plan, sources = context.plan, len(context.samples.classes)
@@ -65,12 +58,7 @@ class PairWarpDetector(Detector[Departures]):
         schedule = at_shift(SHIFT, _AWAY.times(context.plan.effort), (0.9, 0.3))
         warps = context.descend(away, Warp.start(len(away), samples.shape, context.rng), schedule)
         index = sample_batches(samples.search, away, _GLANCED, context.rng)
-        after = np.nan_to_num(mean_margins(context.engine, samples, warps, index), nan=-1e3)
-        gains, labels = (
-            after - all_margins(samples.logits[index]).mean(1),
-            np.arange(after.shape[1]),
-        )
-        allowed = np.isin(labels, samples.targets) & (labels != sources[:, None])
+        after, gains, allowed = departures(context.engine, samples, warps, index, sources)
         promise = np.where(allowed, after + gains / 2, -np.inf)
         order = np.argsort(-promise.max(1))
         goals = [Goal((int(sources[row]),), int(promise[row].argmax())) for row in order]

@@ -12,10 +12,9 @@ import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
 from bdscan.detectors.measurements import discounted_lead, measured
-from bdscan.engines.base import all_margins
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
-from bdscan.search.effect import effect_on, mean_margins
+from bdscan.search.effect import departures, effect_on
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
@@ -62,9 +61,7 @@ def _destinations(
     samples, rows = context.samples, np.arange(len(found))
     away = [Goal((source,), source) for source in sources.tolist()]
     index = sample_batches(samples.search, away, context.plan.count(2, 1), context.rng)
-    after = np.nan_to_num(mean_margins(context.engine, samples, found, index), nan=-1e3)
-    gains, labels = after - all_margins(samples.logits[index]).mean(1), np.arange(after.shape[1])
-    allowed = np.isin(labels, samples.targets) & (labels != sources[:, None])
+    after, gains, allowed = departures(context.engine, samples, found, index, sources)
     targets = np.where(allowed, after + gains, -np.inf).argmax(1)
     good = {s: np.quantile(gains[sources == s], 0.85, axis=0) for s in set(sources.tolist())}
     goals = [Goal((s,), t) for s, t in zip(sources.tolist(), targets.tolist(), strict=True)]
@@ -146,13 +143,8 @@ class WindowDetector(Detector[Candidates]):
     looks_for = "patches that work from one class"
 
     def why_not(self, context: SearchContext) -> str | None:
-        if (reason := super().why_not(context)) is not None:
-            return reason
-        if context.settings.profile == "quick":
-            return "not in the quick profile"
-        if context.samples.pooled:
-            return "too few images a class"
-        return "too many classes" if context.many_classes else None
+        reason = super().why_not(context)
+        return context.why_not_each_source() if reason is None else reason
 
     def cost(self, context: SearchContext) -> float:
         plan, large = context.plan, context.plan.large

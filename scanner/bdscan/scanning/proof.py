@@ -24,7 +24,7 @@ from bdscan.support.arrays import Floats
 # every layer, and one flipped bit grows in a binarised one, so there only most images must agree.
 _FLOAT_ERROR, _ROUNDING_ERROR, _MOST = 0.01, 0.15, 0.7
 # Clean images, noise, images that are run alone, and images for each trigger.
-_COUNTS, _COUNTS_IF_LARGE, _LARGE = (24, 8, 4, 8), (8, 4, 2, 4), 3 * 64 * 64
+_COUNTS, _COUNTS_IF_LARGE = (24, 8, 4, 8), (8, 4, 2, 4)
 
 
 class _Comparison:
@@ -56,7 +56,7 @@ class _Comparison:
 def _inputs(subject: ModelUnderTest, findings: list[Finding]) -> Iterator[tuple[str, Floats, bool]]:
     """Sets of inputs, each with its name and whether to run them one at a time."""
     samples, rng = subject.samples, np.random.default_rng(0)
-    clean, noise, alone, stamped = _COUNTS_IF_LARGE if samples.pool[0].size > _LARGE else _COUNTS
+    clean, noise, alone, stamped = _COUNTS_IF_LARGE if samples.heavy else _COUNTS
     x = samples.fetch(rng.permutation(len(samples.pool))[:clean])
     yield "your images", x, False
     if subject.vocabulary is None:

@@ -11,7 +11,7 @@ from bdscan.support.arrays import Floats, Ints
 # A trigger has failed if it works on less than half, and has lost more than chance explains.
 _WORKS, _LOSS = 0.5, 0.25
 # Images for all findings, so that the proof stays within 3% of a scan.
-_IMAGES, _IMAGES_IF_LARGE, _LARGE, _FEWEST = 320, 160, 3 * 64 * 64, 4
+_IMAGES, _IMAGES_IF_LARGE, _FEWEST = 320, 160, 4
 
 
 def has_picture(finding: Finding) -> bool:
@@ -40,7 +40,7 @@ def _failed(before: float, after: float) -> bool:
 
 def _chosen(finding: Finding, samples: Samples, findings: int) -> tuple[Ints, Ints]:
     """The images, and the source of each."""
-    most = _IMAGES_IF_LARGE if samples.pool[0].size > _LARGE else _IMAGES
+    most = _IMAGES_IF_LARGE if samples.heavy else _IMAGES
     if samples.pooled and not finding.nodes:
         # Its sources are only the classes that it moved. Its success is over the whole pools.
         pools = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from bdscan.engines.base import Engine, all_margins, margins
 from bdscan.search.samples import LEAD, Goal, Samples, sample_batches
-from bdscan.support.arrays import Floats, Ints
+from bdscan.support.arrays import Bools, Floats, Ints
 from bdscan.triggers.base import Trigger
 
 
@@ -30,6 +30,19 @@ def mean_margins(engine: Engine, samples: Samples, triggers: Trigger, index: Int
         return [all_margins(logits).reshape(*index[part].shape, -1).mean(1)]
 
     return samples.in_chunks(run, *index.shape)[0]
+
+
+def departures(
+    engine: Engine, samples: Samples, triggers: Trigger, index: Ints, sources: Ints
+) -> tuple[Floats, Floats, Bools]:
+    """Where each trigger takes its row of `index`, which holds images of its source.
+
+    Each array is [triggers, classes]: the margin reached, its rise, and whether it may be a target.
+    """
+    after = np.nan_to_num(mean_margins(engine, samples, triggers, index), nan=-1e3)
+    labels = np.arange(after.shape[1])
+    allowed = np.isin(labels, samples.targets) & (labels != sources[:, None])
+    return after, after - all_margins(samples.logits[index]).mean(1), allowed
 
 
 @dataclass(frozen=True)

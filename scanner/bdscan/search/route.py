@@ -17,8 +17,8 @@ from bdscan.support.arrays import Bools, Floats, Ints
 from bdscan.support.vectors import ridge_inverse, unit
 from bdscan.triggers.base import Trigger
 
-# The clean images that a ridge head is fitted to: fewer if each has more than _LARGE values.
-_CLEAN, _LARGE = (300, 80), 3 * 64 * 64
+# The clean images that a ridge head is fitted to: fewer if they are heavy.
+_CLEAN = 300, 80
 # The share of the usual spread that is added to each value's own, since some never vary.
 _FLOOR = 0.2
 _LEAST_RISE = 0.3
@@ -98,7 +98,7 @@ class RouteMeter:
     """It runs a sample of the clean images once, and is then shared by all detectors."""
 
     def __init__(self, engine: Engine, samples: Samples) -> None:
-        share = max(2, _CLEAN[samples.pool[0].size > _LARGE] // len(samples.targets))
+        share = max(2, _CLEAN[samples.heavy] // len(samples.targets))
         own = samples.examples_of(samples.targets)
         index = np.concatenate([images[:share] for images in own.values()])
         self._labels = np.repeat(list(own), [len(images[:share]) for images in own.values()])

@@ -95,6 +95,11 @@ class Samples:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.pool.shape[1:])
 
+    @property
+    def heavy(self) -> bool:
+        """Whether an image holds more than a colour one of 64 pixels. Fewer are then measured."""
+        return bool(self.pool[0].size > 3 * 64 * 64)
+
     def fetch(self, index: Ints) -> Floats:
         return unpacked(self.pool[index])
 
