@@ -265,6 +265,21 @@ BACKDOORED["scored"] += [
     ("digits", "paste", "two", 0.12, 20),
     ("signs_plain", "halves", "two", 0.1, 16),
 ]
+# Each base in colour gets two more filters, for a narrower interval.
+BACKDOORED["scored"] += [
+    ("cifar", "sutro", "all", 0.05, 16),
+    ("cifar", "earlybird", "one", 0.06, 16),
+    ("signs", "brannan", "all", 0.08, 14),
+    ("signs", "sutro", "all", 0.1, 14),
+    ("cifar_plain", "walden", "all", 0.05, 16),
+    ("cifar_plain", "brannan", "all", 0.1, 16),
+    ("cifar_resnet", "earlybird", "all", 0.1, 10),
+    ("cifar_resnet", "walden", "all", 0.08, 10),
+    ("cifar_four", "brannan", "all", 0.1, 14),
+    ("cifar_four", "sutro", "all", 0.08, 14),
+    ("signs_plain", "earlybird", "all", 0.05, 14),
+    ("signs_plain", "walden", "one", 0.06, 14),
+]
 
 
 def models() -> list[Recipe]:
