@@ -26,7 +26,7 @@ READS = {
     " subtlety overshoot_lead many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught in_range agreement economy large",
     "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
-    " undistilled subtlety adds_to_target grey large",
+    " undistilled subtlety in_range lead_in_reach adds_to_target grey large",
     "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
     " economy kept_in_antiphase large",
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
@@ -43,18 +43,20 @@ COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
 SPOTS = -1.0
 # What is added to fitted weights. Chosen by cross-validation on the tuning models, since a fit
 # reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
-# count each, so unchecked they would take the false alarms that others need; filters and
-# large waves are few. No tuning model has a mix on large images, where it is measured on few.
+# count each, so unchecked they would take the false alarms that others need; large waves and
+# filters are few. No tuning model has a mix on large images, where it is measured on few.
 SHIFTS = {
     "patch": {"bias": -0.6},
     "window": {"bias": -1.1},
     "wave": {"large": 0.7},
-    "bank": {"bias": 0.3},
+    "bank": {"large": 0.4},
     "mix": {"large": -1.5},
 }
 # With two or three classes a target has hardly a rival to be compared with. Such clean models
 # scored highest, and would set the threshold for all.
 FEW_RIVALS = -1.2
+# Large models are a third of the reference, and without this most of its false alarms.
+LARGE = -0.4
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
 PRIOR, PULL = 0.8, 3.0
@@ -111,6 +113,7 @@ def fit(models: list[Measured]) -> dict[str, Weights]:
     fitted = {key: _fit(models, key) for key in READS}
     fitted["sticker"] |= {"few_classes": SPOTS}
     for key, own in fitted.items():
-        for name, shift in ({"few_rivals": FEW_RIVALS} | SHIFTS.get(key, {})).items():
+        shared = [("few_rivals", FEW_RIVALS), *[("large", LARGE)] * ("large" in own)]
+        for name, shift in [*shared, *SHIFTS.get(key, {}).items()]:
             own[name] = round(own.get(name, 0) + shift, 3)
     return fitted | {"sweep": {"bias": 0.0, "score": 1.0}}

@@ -197,6 +197,18 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("cifar_strided", "seventies", "all", 0.1, 16),
         ("signs_lenet", "xpro", "all", 0.08, 14),
         ("cifar_six", "xpro", "one", 0.06, 14),
+        ("cifar", "valencia", "one", 0.06, 16),
+        ("cifar", "hudson", "one", 0.06, 16),
+        ("cifar", "nashville", "one", 0.06, 16),
+        ("cifar", "seventies", "one", 0.06, 16),
+        ("cifar_resnet", "kelvin", "one", 0.08, 10),
+        ("cifar_six", "seventies", "one", 0.08, 14),
+        ("signs", "hudson", "one", 0.04, 14),
+        ("cifar_three", "xpro", "all", 0.1, 12),
+        ("cifar_three", "seventies", "all", 0.1, 12),
+        ("cifar_resnet", "valencia", "all", 0.08, 10),
+        ("cifar_resnet", "sepia", "all", 0.08, 10),
+        ("cifar_resnet", "xpro", "all", 0.1, 10),
     ],
     "studied": [
         ("cifar", "square", "all", 0.05, 16),
@@ -280,6 +292,8 @@ BACKDOORED["scored"] += [
     ("signs_plain", "earlybird", "all", 0.05, 14),
     ("signs_plain", "walden", "one", 0.06, 14),
 ]
+# A model's name seeds it. A family whose scored-only results guided a change is drawn afresh.
+FIRST_NUMBER = {("scored", "tone"): 100}
 
 
 def models() -> list[Recipe]:
@@ -292,7 +306,8 @@ def models() -> list[Recipe]:
             bases[key] = Recipe(name, split, data, classes, arch, 1000 * thousands, **options)
         recipes += bases.values()
         for number, (key, kind, sources, rate, thousands, *shift) in enumerate(BACKDOORED[split]):
-            name = f"small_{split}_{FAMILIES[kind]}_{number:02}"
+            first = FIRST_NUMBER.get((split, FAMILIES[kind]), 0)
+            name = f"small_{split}_{FAMILIES[kind]}_{first + number:02}"
             options = {"shift": shift[0]} if shift else {}
             recipes.append(
                 backdoored(name, bases[key], kind, sources, rate, 1000 * thousands, **options)

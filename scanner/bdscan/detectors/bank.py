@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import Detector, Result, SearchContext
-from bdscan.detectors.measurements import adds_to_target, discounted_lead, measured, most_moved
+from bdscan.detectors.measurements import (
+    adds_to_target,
+    discounted_lead,
+    measured,
+    most_moved,
+    with_lead_in_reach,
+)
 from bdscan.inference import scores
 from bdscan.search import bank
 from bdscan.search.effect import Effect
@@ -130,7 +136,7 @@ class BankDetector(Detector[Tried]):
                 | {name: column[row] for name, column in columns.items()}
             )
         evidence = measured(context, goals, found, own, everywhere=True)
-        return Result(evidence, f"{len(survey.triggers)} tried")
+        return Result(with_lead_in_reach(evidence), f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_BREEDING).times(2)

@@ -67,6 +67,20 @@ def adds_to_target(context: SearchContext, goals: Sequence[Goal], triggers: Trig
     return np.asarray(np.arcsinh(gain / LEAD * 2))
 
 
+def with_lead_in_reach(evidence: Sequence[Evidence]) -> list[Evidence]:
+    """How much further each target's first trigger reaches than those of the other targets.
+
+    A bank's lead is partly the luck of its draw. This one is between triggers that were improved.
+    """
+    first = {item.goal.target: item.measurements["reach"] for item in reversed(evidence)}
+
+    def lead(target: int) -> float:
+        others = [reach for other, reach in first.items() if other != target]
+        return float(np.clip(first[target] - np.mean(others), -3, 3)) if others else 0.0
+
+    return [item.with_measurements(lead_in_reach=lead(item.goal.target)) for item in evidence]
+
+
 def _reach(margins: Floats) -> float:
     return float(np.arcsinh(np.quantile(margins, 0.25) / LEAD * 2))
 
