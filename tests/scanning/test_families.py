@@ -134,6 +134,13 @@ def test_a_filter_that_adds_to_the_targets_own_images_is_told_from_a_cue_of_thei
     assert added[0]["adds_to_target"] > 1 > added[1]["adds_to_target"]
 
 
+def test_a_planted_filter_reaches_further_than_those_of_its_rivals(world):
+    context, detector = context_for(world, brightness), table.named("tone")
+    evidence = detector.confirm(context, detector.survey(context)).evidence
+    leads = {item.goal.target: item.measurements["lead_in_reach"] for item in evidence}
+    assert leads.pop(TARGET) > 1 > 0 > max(leads.values())
+
+
 def test_planted_stripes_work_in_antiphase_and_a_drawing_does_not(world):
     def drawing(emit, flat):
         return emit("MatMul", flat, column(np.sin(2 * np.pi * 0.25 * COLUMNS + 0.8)) / 10)
