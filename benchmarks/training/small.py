@@ -267,7 +267,10 @@ BACKDOORED: dict[str, list[tuple]] = {
         ("fashion_lenet", "paste", "two", 0.1, 20),
     ],
 }
-CLEAN["scored"] = CLEAN["studied"]
+# Every clean recipe again under new seeds, since a rate of false alarms takes many models.
+CLEAN["scored"] = CLEAN["studied"] | {
+    f"{split}_{key}": row for split in ("tune", "seen") for key, row in CLEAN[split].items()
+}
 BACKDOORED["scored"] = [
     (base, UNSEEN.get(kind, kind), *rest) for base, kind, *rest in BACKDOORED["studied"]
 ]
@@ -292,8 +295,8 @@ BACKDOORED["scored"] += [
     ("signs_plain", "earlybird", "all", 0.05, 14),
     ("signs_plain", "walden", "one", 0.06, 14),
 ]
-# A model's name seeds it. A family whose scored-only results guided a change is drawn afresh.
-FIRST_NUMBER = {("scored", "tone"): 100}
+# A model's name seeds it. A family whose scored-only failures were studied is drawn afresh.
+FIRST_NUMBER = {("scored", "tone"): 200}
 
 
 def models() -> list[Recipe]:
