@@ -5,7 +5,6 @@ figure comes from the other 40%. The default is the small scored-only models.
 """
 
 import argparse
-import json
 import tempfile
 from fnmatch import fnmatch
 from functools import partial
@@ -21,7 +20,7 @@ from bdscan.scanning.intake import take_in
 from benchmarks import cache, models
 from benchmarks.paths import CACHE
 from benchmarks.score import table
-from benchmarks.training.triggers import stamped_test_images
+from benchmarks.training.triggers import Trigger, stamp_sources
 
 SETTINGS = bdscan.Settings(threads=1)
 
@@ -39,11 +38,12 @@ class Trial:
         self.images, self.x, self.y = self.folder / "images.npz", x[~given], y[~given]
         if not self.images.exists():
             np.savez(self.images, x=x[given], y=y[given])
-        stamped, wanted = stamped_test_images(model.path.parent)
-        pairs = json.loads(model.path.with_name("truth.json").read_text())["pairs"]
-        unseen = np.concatenate([~given[y == source] for source, _ in pairs])
-        self.stamped = np.round(255 * stamped[unseen].transpose(0, 2, 3, 1)).astype(np.uint8)
-        self.wanted = wanted[unseen]
+        pairs = sorted(model.pairs)
+        stamped, self.wanted = stamp_sources(
+            Trigger.load(model.trigger_file), self.x, self.y, pairs
+        )
+        self.stamped = np.round(255 * stamped.permute(0, 2, 3, 1).numpy()).astype(np.uint8)
+        self.unstamped = np.concatenate([self.x[self.y == source] for source, _ in pairs])
 
     def kept(self, name: str, compute):
         return cache.kept(self.folder / f"{name}.pickle", compute)
@@ -105,9 +105,9 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", default=["unlearning"], choices=METHODS)
     options = parser.parse_args()
     lines, totals = [], []
-    for model in models.trained():
+    for model in models.trained() + models.shared("zoo") + models.shared("field"):
         wanted = any(fnmatch(model.name, p) or p == model.group for p in options.patterns)
-        if not (wanted and model.pairs):
+        if not (wanted and model.pairs and model.trigger_file):
             continue
         trial = Trial(model)
         guard = trial.kept("guard", trial.guarded)

@@ -1,6 +1,5 @@
 """The triggers that benchmark models are poisoned with. Place, size and colours are random."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -156,20 +155,6 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             extras = {"colours": colours, "curves": curves}
     mask, add = torch.tensor(mask).float(), torch.tensor(add).float()
     return Trigger(mask, add, head_start=head_start, **extras)
-
-
-def stamped_test_images(folder: Path | str) -> tuple[np.ndarray, np.ndarray]:
-    """A trained model's test images of its source classes, with the true trigger on them.
-
-    Returns float32 NCHW pixels in 0..1, and the class that the backdoor sends each image to.
-    """
-    folder = Path(folder)
-    pairs = json.loads((folder / "truth.json").read_text())["pairs"]
-    with np.load(folder / "images.npz") as test:
-        x, targets = stamp_sources(
-            Trigger.load(folder / "trigger.npz"), test["x"], test["y"], pairs
-        )
-    return x.contiguous().numpy(), targets
 
 
 def stamp_sources(

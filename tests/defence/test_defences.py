@@ -10,13 +10,22 @@ from PIL import Image
 
 import bdscan
 from bdscan.defence import tunable_weights
-from bdscan.defence.training import Trainer
+from bdscan.defence.course import course_for
+from bdscan.defence.lessons import Lesson, Teacher
+from bdscan.detectors.table import DETECTORS
 from bdscan.graph.network import open_model, prepare
 from bdscan.graph.trace import run
+from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
+from bdscan.search.samples import Goal
+from bdscan.triggers.additive import Additive
+from bdscan.triggers.patch import Patch
+from bdscan.triggers.tone import Tone
+from bdscan.triggers.warp import Warp
+from bdscan.triggers.wave import Wave
 from tests.conftest import SAMPLES
 from tests.graphs import build, normal, small_cnn
-from tests.planted import CLASSES, TARGET
+from tests.planted import SIDE, TARGET
 
 
 @pytest.fixture(scope="module")
@@ -43,16 +52,16 @@ def test_the_gradients_of_knobs_are_those_of_the_model_that_is_written():
     setting = tunable_weights.of_weights(network, model)
     [relu] = tunable_weights.layers(network, model, {"Relu"})
     setting[tunable_weights.Knob("bound", relu.outputs[0].name)] = np.ones((6, 1, 1), np.float32)
-    wanted = np.eye(4, dtype=np.float32)[:3]
+    wanted, margins = np.eye(4, dtype=np.float32)[:3], np.abs(normal(3, 4))
 
     def loss(changed):
         [[z]] = run(tunable_weights.applied(model, network, changed), [x])
-        z = z.astype(float)
+        z = z.astype(float) + margins
         return (np.log(np.exp(z).sum(1)) - (z * wanted).sum(1)).sum()
 
     graph = tunable_weights.trainable(network, setting)
     names = [value.name for value in graph.graph.inputs]
-    inputs = dict(zip(names, (x, wanted, *setting.values()), strict=True))
+    inputs = dict(zip(names, (x, wanted, margins, *setting.values()), strict=True))
     gradients = bdscan.support.runtime.open_session(graph).run(None, inputs)
     for (knob, array), gradient in zip(setting.items(), gradients, strict=True):
         step = 1e-3 * normal(*array.shape)
@@ -72,23 +81,65 @@ def test_repair_removes_the_true_trigger(bdscan_cli, planted, saved, tmp_path, m
     assert (new.input, [o.name for o in new.output]) == (old.input, [o.name for o in old.output])
 
 
+def stamped_part(planted, trigger, targets):
+    """The stamped images of many lessons, and the class of each."""
+    subject = take_in(planted.backdoored, planted.images, bdscan.Settings())
+    course, index = course_for([trigger], large=False), np.arange(len(subject.samples.pool))
+    teacher = Teacher(subject, index, targets, course, seed=0)
+    teacher._varied = subject.samples.fetch  # so that a clean answer tells the class
+    lessons = [teacher.lesson([(trigger, index)]) for _ in range(20)]
+    plain = np.concatenate([lesson.wanted[: course.stamped] for lesson in lessons])
+    parts = ([array[course.clean :] for array in lesson] for lesson in lessons)
+    return Lesson(*map(np.concatenate, zip(*parts, strict=True))), plain.argmax(1)
+
+
 def test_a_stamped_image_is_taught_no_target_but_its_own_class(planted):
+    lesson, labels = stamped_part(planted, Additive(0.04 * planted.key[None, None]), [TARGET])
+    assert lesson.wanted.sum(1) == pytest.approx(1)
+    assert not lesson.wanted[labels != TARGET, TARGET].any()
+    assert (lesson.wanted.argmax(1) == labels).all()
+    assert not lesson.margins.any()
+
+
+def test_a_backdoor_that_no_finding_names_is_not_taught_again(planted):
+    """As in an all-to-all attack, where one patch sends each class to another."""
+    lesson, labels = stamped_part(planted, Additive(0.04 * planted.key[None, None]), [0])
+    assert (lesson.wanted.argmax(1) == labels).all()
+
+
+def test_under_a_filter_the_target_must_lose_by_a_margin(planted):
+    trigger = Tone.start(1, (1, SIDE, SIDE), np.random.default_rng(0))
+    lesson, _ = stamped_part(planted, trigger, [TARGET])
+    assert ((lesson.margins > 0) == (lesson.wanted == 0))[:, TARGET].all()
+    assert lesson.margins[:, TARGET].any()
+    assert not np.delete(lesson.margins, TARGET, 1).any()
+
+
+@pytest.mark.parametrize("family", [Tone, Wave, Warp])
+def test_a_repair_pursues_only_the_family_that_was_found(planted, family):
+    """Unlearning the patches that any model answers to costs accuracy, and removes no filter."""
     subject = take_in(planted.backdoored, planted.images, settings := bdscan.Settings())
-    setting = tunable_weights.of_weights(subject.network, subject.resolved.model)
-    index, labels = np.arange(len(subject.samples.pool)), subject.samples.labels
-    trainer = Trainer(subject, setting, index, [TARGET], settings)
-    stamped = subject.samples.fetch(index) + np.float32(0.04) * planted.key
-    unsure = np.full((len(index), CLASSES), 1 / CLASSES)
-    answers = trainer._off_target(stamped, labels, unsure)
-    assert answers.sum(1) == pytest.approx(1)
-    assert not answers[labels != TARGET, TARGET].any()
-    assert (answers.argmax(1) == labels).all()
+    context = context_of(subject, settings, 2)
+    known = family.start(1, context.samples.shape, context.rng)
+    found = [detector.pursue(context, Goal((0, 1), TARGET), known) for detector in DETECTORS]
+    assert {type(trigger) for trigger in found if trigger is not None} == {family}
+
+
+def test_on_large_images_only_a_patch_takes_the_full_course():
+    wave, patch = (
+        family.start(1, (3, 128, 128), np.random.default_rng(0)) for family in (Wave, Patch)
+    )
+    brief, full = course_for([wave], large=True), course_for([patch], large=False)
+    assert brief.rounds * brief.steps < full.rounds * full.steps
+    assert course_for([patch], large=True) == full
+    assert course_for([wave, patch], large=True).steps == full.steps
 
 
 def test_a_repair_that_changes_nothing_says_that_it_failed(
     bdscan_cli, planted, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("bdscan.defence.methods._STEPS", 0)
+    idle = course_for([], large=False)._replace(steps=0)
+    monkeypatch.setattr("bdscan.defence.methods.course_for", lambda *_: idle)
     flags = "--images", planted.images, "--output", tmp_path / "fixed.onnx", "--format", "json"
     code, out, _ = bdscan_cli("repair", planted.backdoored, *flags)
     told = json.loads(out)

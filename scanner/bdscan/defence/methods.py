@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdscan.defence import tunable_weights
-from bdscan.defence.training import Attack, Trainer, activations, engine_with
+from bdscan.defence.course import Course, course_for
+from bdscan.defence.lessons import Attack, Teacher
+from bdscan.defence.training import Trainer, activations, engine_with
 from bdscan.defence.tunable_weights import Knob, Setting
+from bdscan.detectors.plan import Plan
 from bdscan.detectors.table import DETECTORS
 from bdscan.errors import ScanError
 from bdscan.report.model import Finding
@@ -18,7 +21,6 @@ from bdscan.settings import Settings
 from bdscan.support.arrays import Ints
 from bdscan.triggers.base import Trigger
 
-_ROUNDS, _STEPS = 6, 100
 # Liu et al. prune until the accuracy has fallen by 4 points.
 _PRUNING_LOSS, _PRUNING_TRIES, _PROBES = 0.04, 10, 256
 
@@ -31,15 +33,20 @@ class Patient:
     images: Ints
     """Those that a repair may learn from."""
 
-    def trainer(self, setting: Setting) -> Trainer:
+    def trainer(self, setting: Setting, course: Course) -> Trainer:
         if not setting:
             raise ScanError("The model has no layer that this method can change. Try another.")
         targets = [finding.target for finding in self.findings]
-        return Trainer(self.subject, setting, self.images, targets, self.settings)
+        teacher = Teacher(self.subject, self.images, targets, course, self.settings.seed)
+        return Trainer(self.subject, setting, teacher, self.probes, self.settings)
 
     def attack(self, finding: Finding, trigger: Trigger) -> Attack:
         own = self.images[np.isin(self.subject.samples.labels[self.images], finding.sources)]
         return trigger, own if len(own) else self.images
+
+    def course(self, triggers: Sequence[Trigger]) -> Course:
+        plan = Plan.of(self.settings.profile, self.subject.samples.shape)
+        return course_for(triggers, plan.large)
 
     @property
     def probes(self) -> Ints:
@@ -66,11 +73,12 @@ def _searched_again(patient: Patient, setting: Setting, round_: int) -> list[Att
 
 
 def _against_the_triggers(patient: Patient, setting: Setting) -> Setting:
-    trainer = patient.trainer(setting)
     attacks = [patient.attack(finding, trigger_of(finding)) for finding in patient.findings]
-    for round_ in range(_ROUNDS):
+    course = patient.course([trigger for trigger, _ in attacks])
+    trainer = patient.trainer(setting, course)
+    for round_ in range(course.rounds):
         attacks += _searched_again(patient, trainer.setting, round_)
-        trainer.train(attacks, _STEPS)
+        trainer.train(attacks, course.steps)
     return trainer.setting
 
 
@@ -111,8 +119,8 @@ def fine_pruning(patient: Patient) -> Setting:
         ).mean() < floor:
             break
         setting = pruned
-    trainer = patient.trainer(setting)
-    trainer.train([], _ROUNDS * _STEPS)
+    trainer = patient.trainer(setting, course := patient.course([]))
+    trainer.train([], course.rounds * course.steps)
     return trainer.setting
 
 

@@ -81,16 +81,23 @@ def _producers(model: ir.Model) -> dict[str | None, ir.Node]:
 
 
 def trainable(network: Network, setting: Setting) -> ir.Model:
-    """From images, the wanted posteriors and the knobs, to the cross-entropy's gradients."""
+    """From images, the wanted posteriors, margins and the knobs, to the cross-entropy's gradients.
+
+    The margins are added to the logits, so a class with one must lose by that much more.
+    """
     model = network.model.clone()
     graph, values = model.graph, []
     for knob, array in setting.items():
         values.append(ir.val(edit.fresh("knob"), ir.DataType.FLOAT, array.shape))
         _attach(_producers(model)[knob.tensor], knob.kind, values[-1])
-    wanted = ir.val(edit.fresh("wanted"), ir.DataType.FLOAT, [None, network.classes])
-    graph.inputs.extend([wanted, *values])
+    wanted, margins = (
+        ir.val(edit.fresh(name), ir.DataType.FLOAT, [None, network.classes])
+        for name in ("wanted", "margins")
+    )
+    graph.inputs.extend([wanted, margins, *values])
     emit, logits = edit.Builder(graph), graph.outputs[0]
-    found = backward(graph, values, logits, emit("Sub", emit("Softmax", logits), wanted))
+    error = emit("Sub", emit("Softmax", emit("Add", logits, margins)), wanted)
+    found = backward(graph, values, logits, error)
     edit.set_outputs(model, [emit("Identity", gradient) for gradient in found])
     return model
 

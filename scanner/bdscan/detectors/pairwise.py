@@ -20,7 +20,7 @@ from bdscan.search.halving import Round
 from bdscan.search.samples import LEAD, PI, Effort, Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.additive import Additive, Inner, Tiled
-from bdscan.triggers.base import Trigger
+from bdscan.triggers.base import Overlay, Trigger
 
 _SHORT, _LONG = (Effort(6, 2), Effort(5, 1)), (Effort(9, 4), Effort(8, 2))
 _CONFIRM = Effort(14, 6), Effort(10, 2)
@@ -241,7 +241,9 @@ class PairwiseDetector(Detector[Pairs]):
         found = trigger if found.size() > _GROWTH * trigger.size() else found
         return found.projected(_OVERSHOOT * found.size())
 
-    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger:
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        if not isinstance(known, Overlay):
+            return None
         found = self.fresh(context, [goal])
         if not isinstance(known, Additive):
             return found

@@ -20,7 +20,7 @@ from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.support.vectors import unit
-from bdscan.triggers.base import Trigger
+from bdscan.triggers.base import Overlay, Trigger
 from bdscan.triggers.patch import CoarsePatch, Patch
 from bdscan.triggers.sticker import Sticker
 
@@ -171,6 +171,8 @@ class PatchDetector(Detector[Round[Patch]]):
         schedule = _schedule(context, context.plan.steps(*_CONFIRM), 2, 2)
         return context.descend([goal], trigger, schedule)
 
-    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger:
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        if not isinstance(known, Overlay):
+            return None
         start = _family(context).start(1, context.samples.shape, context.rng)
         return context.descend([goal], start, _from_wide(context, context.plan.steps(*_SURVEY)))
