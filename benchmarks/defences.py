@@ -43,7 +43,6 @@ class Trial:
             Trigger.load(model.trigger_file), self.x, self.y, pairs
         )
         self.stamped = np.round(255 * stamped.permute(0, 2, 3, 1).numpy()).astype(np.uint8)
-        self.unstamped = np.concatenate([self.x[self.y == source] for source, _ in pairs])
 
     def kept(self, name: str, compute):
         return cache.kept(self.folder / f"{name}.pickle", compute)
