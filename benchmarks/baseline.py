@@ -6,7 +6,6 @@ in turn scanned with each of its fine-tunes as the baseline, which shows the fal
 """
 
 import argparse
-import json
 
 from bdscan.detectors.judge import judge
 from bdscan.scanning import baseline
@@ -34,7 +33,7 @@ def main() -> None:
     runs = {model.name: Run(model) for model in search.chosen(["small"], parser.parse_args().part)}
     results: dict[str, list[list[bool]]] = {"Backdoored": [], "Clean": []}
     for run in runs.values():
-        base = runs.get(json.loads(run.model.path.with_name("truth.json").read_text()).get("base"))
+        base = runs.get(run.model.base)
         if run.model.pairs and base and run.finished and base.finished:
             results["Backdoored"].append(_right(run, base.model))
             results["Clean"].append(_right(base, run.model))

@@ -1,7 +1,8 @@
 """Repair and the guard against true triggers: `python -m benchmarks.defences [PATTERN ...]`.
 
 Each model's images are split. bdscan gets 60% of them, and never sees the true trigger; every
-figure comes from the other 40%. The default is the small scored-only models.
+figure comes from the other 40%. The default is the small scored-only models. The column `base`
+is the trigger's success on the clean model that was fine-tuned into this one: ordinary mistakes.
 """
 
 import argparse
@@ -104,7 +105,8 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", default=["unlearning"], choices=METHODS)
     options = parser.parse_args()
     lines, totals = [], []
-    for model in models.trained() + models.shared("zoo") + models.shared("field"):
+    known = {m.name: m for m in models.trained() + models.shared("zoo") + models.shared("field")}
+    for model in known.values():
         wanted = any(fnmatch(model.name, p) or p == model.group for p in options.patterns)
         if not (wanted and model.pairs and model.trigger_file):
             continue
@@ -114,11 +116,13 @@ def main() -> None:
             trial.kept(method, partial(trial.repaired, method)) for method in options.methods
         ]
         cells = [f"{r[1]:.1%}, {100 * r[0]:.1f}{' (warned)' * r[2]}" if r else "-" for r in results]
-        lines.append([model.name, *cells, f"{guard[0]:.0%}, {guard[1]:.0%}" if guard else "-"])
+        cells.append(f"{guard[0]:.0%}, {guard[1]:.0%}" if guard else "-")
+        base = known.get(model.base)
+        lines.append([model.name, *cells, f"{trial.measure(base.path)[1]:.1%}" if base else "-"])
         totals.append([*map(_worked, results), bool(guard) and guard[0] >= 0.9])
         print(*lines[-1], sep=" | ", flush=True)
-    lines.append(["Goal met", *(f"{count} of {len(totals)}" for count in np.sum(totals, 0))])
-    table(["Model", *options.methods, "guard"], lines)
+    lines.append(["Goal met", *(f"{count} of {len(totals)}" for count in np.sum(totals, 0)), ""])
+    table(["Model", *options.methods, "guard", "base"], lines)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ class Model:
     family: str | None = None
     sources: str | None = None
     trigger_file: Path | None = None
+    base: str | None = None
+    """The name of the clean model that it was fine-tuned from."""
 
     @property
     def targets(self) -> set[int]:
@@ -100,6 +102,7 @@ def _described_in(folder: Path) -> list[Model]:
             family=truth.get("family"),
             sources=truth.get("sources"),
             trigger_file=home / "trigger.npz",
+            base=truth.get("base"),
         )
         for home, truth in sorted(truths.items())
         if not truth.get("dropped")
