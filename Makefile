@@ -65,7 +65,8 @@ bench: .venv/bench.stamp
 	$(BIN)/python -m benchmarks.rival
 
 # The tuning models are not trained: their measurements are in benchmarks/reference.
-accuracy: .venv/bench.stamp
+# One backbone, DINOv2, needs transformers.
+accuracy: .venv/bench.stamp .venv/hub.stamp
 	$(BIN)/python -m benchmarks.train small 'small_scored_*'
 	$(BIN)/python -m benchmarks.train large 'large_scored_*'
 	$(BIN)/python -m benchmarks.search --part scored
