@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import bdscan
-from bdscan.defence import tunable_weights
+from bdscan.defence import repair, tunable_weights
 from bdscan.defence.course import course_for
 from bdscan.defence.lessons import Lesson, Teacher
 from bdscan.detectors.table import DETECTORS
@@ -144,6 +144,25 @@ def test_a_repair_that_changes_nothing_says_that_it_failed(
     code, out, _ = bdscan_cli("repair", planted.backdoored, *flags)
     told = json.loads(out)
     assert (code, told["rescan"]["verdict"], len(told["failures"])) == (1, "backdoored", 2)
+
+
+@pytest.mark.parametrize("idle_try", [0, 1])
+def test_of_two_tries_the_better_is_written(planted, saved, monkeypatch, idle_try):
+    report, trained = bdscan.Report.model_validate_json(saved.read_text()), repair.treated
+
+    def idle(subject, *_):
+        return tunable_weights.of_weights(subject.network, subject.resolved.model)
+
+    tries = [trained]
+    tries.insert(idle_try, idle)
+    monkeypatch.setattr(repair, "treated", lambda *arguments: tries.pop(0)(*arguments))
+    monkeypatch.setattr(repair, "scan", lambda *_, **__: report)
+    arguments = str(planted.backdoored), planted.images, bdscan.Settings(), "unlearning", report
+    content, told = repair.repair(*arguments)
+    assert not tries
+    assert (predictions(content, fresh(planted, 0.04)) == TARGET).mean() < 0.05
+    assert (told.exit_code, told.after.success_rate < 0.05) == (1, True)
+    assert ("the first was kept" in told.failures[-1]) == (idle_try == 1)
 
 
 def test_fine_pruning_silences_channels_and_keeps_the_accuracy(bdscan_cli, tmp_path):

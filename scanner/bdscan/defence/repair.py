@@ -25,7 +25,7 @@ from bdscan.settings import Settings
 from bdscan.support.arrays import Ints
 
 MOST_LOSS, MOST_SUCCESS = 0.03, 0.05
-_TRIES, _HELD_OUT, _MOST_STAMPED = 2, 0.4, 400
+_HELD_OUT, _MOST_STAMPED = 0.4, 400
 
 
 class Measured(BaseModel):
@@ -83,6 +83,11 @@ def _failures(before: Measured, after: Measured, rescan: Report) -> Iterator[str
         yield f"The accuracy fell by {100 * lost:.1f} points."
 
 
+def _harm(result: Repair) -> tuple[bool, int]:
+    """A trigger that still works is the gravest failure."""
+    return result.after.success_rate >= MOST_SUCCESS, len(result.failures)
+
+
 def _admitted(model: str, images: Path, settings: Settings) -> ModelUnderTest:
     subject = take_in(model, images, settings)
     if subject.network.rounded or type(subject.engine) is not OrtEngine or not subject.chosen:
@@ -117,28 +122,36 @@ def repair(
         raise ScanError(f"--method cannot be {method!r}. Use {', '.join(METHODS)}.")
     subject = _admitted(model, images, settings_of(report, settings) if report else settings)
     report = report or scan(model, images, settings, progress=progress)
-    findings = known = usable_findings(report, subject)
+    findings = usable_findings(report, subject)
     if any(finding.nodes for finding in report.findings):
         raise ScanError("A backdoor in the graph cannot be trained away. Do not use this model.")
-    for _ in range(1 if method == "fine-pruning" else _TRIES):  # it takes no triggers
+    held = _held_out(subject, settings.seed)
+    before = _measure(subject.engine, subject, findings, held)
+
+    def tried(known: list[Finding]) -> tuple[bytes, Repair]:
         progress("Repairing", 0)
         setting = treated(subject, settings, known, method)
         content = written(subject, setting)
         with tempfile.TemporaryDirectory() as folder:
             (file := Path(folder, "repaired.onnx")).write_bytes(content)
             rescan = scan(file, images, settings_of(report, settings), progress=progress)
-        if not (more := with_pictures(rescan.findings)):
-            break
-        known = known + more
-    held = _held_out(subject, settings.seed)
-    engines = subject.engine, engine_with(subject, setting, settings)
-    before, after = (_measure(engine, subject, findings, held) for engine in engines)
-    failures = list(_failures(before, after, rescan))
-    return content, Repair(
-        method=method,
-        failures=failures,
-        images=len(held),
-        before=before,
-        after=after,
-        rescan=rescan,
-    )
+        after = _measure(engine_with(subject, setting, settings), subject, findings, held)
+        return content, Repair(
+            method=method,
+            failures=list(_failures(before, after, rescan)),
+            images=len(held),
+            before=before,
+            after=after,
+            rescan=rescan,
+        )
+
+    content, first = tried(findings)
+    more = with_pictures(first.rescan.findings)
+    if not more or method == "fine-pruning":  # it takes no triggers
+        return content, first
+    # Unlearning a new finding can bring the first trigger back, or cost accuracy.
+    again, second = tried(findings + more)
+    if _harm(second) <= _harm(first):
+        return again, second
+    first.failures.append("A second try did worse, so the first was kept.")
+    return content, first
