@@ -50,6 +50,24 @@ def test_searches_share_batches_and_find_what_they_find_alone(cnn, engine, traff
     assert all(map(np.array_equal, together, run_together(engine, SEARCHES)))
 
 
+def test_small_forward_passes_wait_for_the_first_search_and_large_ones_do_not(engine, traffic):
+    def passes(count, seat):
+        seat.logits(np.resize(X, (count, *X.shape[1:])))
+        return len(traffic.batches["gradient"])
+
+    assert run_together(engine, [SEARCHES[1], partial(passes, 7)])[1] == 5
+    assert traffic.batches["forward"] == [20 + 7]
+    assert run_together(engine, [SEARCHES[1], partial(passes, 300)])[1] == 5
+    assert traffic.batches["forward"][1:] == [300, 20]
+
+
+def test_a_call_beyond_the_largest_batch_is_split_evenly(cnn, traffic):
+    runner = OrtEngine(cnn, "cuda:0").runner(cnn.model)
+    runner.batch = 18
+    runner(X)
+    assert traffic.batches["forward"] == [10, 10]
+
+
 def test_searches_inside_a_search_join_the_same_batches(engine, traffic):
     run_together(engine, [SEARCHES[0], lambda seat: run_together(seat, SEARCHES[1:])])
     assert traffic.batches["gradient"] == [40, 40, 32, 20, 20]

@@ -21,6 +21,11 @@ class GradientCall:
     """Whether the answer has the fields of a `GoalGradient`, or a row for each image."""
     resisting: bool = False
 
+    kind = "gradient"
+
+    def __len__(self) -> int:
+        return int(self.stamped.index.size)
+
     def answer(self, logits: Floats, gradient: Floats) -> list[Floats]:
         """From the logits and the gradient of each image."""
         if not self.summed:
@@ -46,6 +51,9 @@ class ForwardCall:
     kind: Literal["logits", "real_logits", "features"]
     x: Floats
 
+    def __len__(self) -> int:
+        return len(self.x)
+
 
 Call = ForwardCall | GradientCall
 
@@ -68,10 +76,10 @@ class CallingEngine(ABC):
     def cut(self, layer: str | None) -> Cut | None: ...
 
     def _forward(self, call: ForwardCall) -> list[Floats]:
-        return self.cost.count(self.answer([call])[0], forward=len(call.x))
+        return self.cost.count(self.answer([call])[0], forward=len(call))
 
     def _differentiated(self, call: GradientCall) -> list[Floats]:
-        return self.cost.count(self.answer([call])[0], gradient=call.stamped.index.size)
+        return self.cost.count(self.answer([call])[0], gradient=len(call))
 
     def logits(self, x: Floats) -> Floats:
         return self._forward(ForwardCall("logits", x))[0]

@@ -52,6 +52,12 @@ def _opened(model: ir.Model, device: str) -> runtime.Session:
         return runtime.open_session(model, device, threads=1, optimise=False)
 
 
+def _even_parts(count: int, most: int) -> list[slice]:
+    """A small remainder would leave a thread, or most of a GPU, with little to do."""
+    parts = -(-count // most)
+    return [slice(i * count // parts, (i + 1) * count // parts) for i in range(parts)]
+
+
 @cache
 def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
@@ -83,7 +89,7 @@ class Runner:
     def in_batches(self, count: int, work: Callable[[slice], T]) -> list[T]:
         """`work` on each batch of `count` rows. The batches halve while memory runs out."""
         while True:
-            parts = [slice(i, min(i + self.batch, count)) for i in range(0, count, self.batch)]
+            parts = _even_parts(count, self.batch)
             alone = len(parts) == 1 or self._threads == 1
             try:
                 return list(map(work, parts) if alone else _workers(self._threads).map(work, parts))
@@ -95,7 +101,7 @@ class Runner:
                         f"The memory of {self._device} is too small for one batch of this model."
                         " Free some, or choose another --device."
                     ) from error
-                self.batch = max(1, min(self.batch, count) // 2)
+                self.batch = max(1, (parts[-1].stop - parts[-1].start) // 2)
 
     def __call__(self, x: Floats) -> list[Floats]:
         def work(part: slice) -> list[Floats]:

@@ -1,8 +1,8 @@
 """Run several searches on one engine, in shared batches where that pays.
 
 Searches are plain functions, so each has a thread. The threads serve as coroutines: one runs at a
-time, in a fixed order, until it calls the engine. When all are waiting, their calls are answered
-together. So the batches, and with them the results, never depend on scheduling.
+time, in a fixed order, until it calls the engine. When all are waiting, the calls of one kind are
+answered together. So the batches, and with them the results, never depend on scheduling.
 """
 
 import contextvars
@@ -14,12 +14,15 @@ from queue import SimpleQueue
 from typing import Generic, TypeVar
 
 from bdscan.engines.base import Cost, Cut, Engine
-from bdscan.engines.calls import Call, CallingEngine
+from bdscan.engines.calls import Call, CallingEngine, GradientCall
 from bdscan.support.arrays import Floats
 
 T = TypeVar("T")
 Answers = list[list[Floats]]
 Request = tuple[CallingEngine, Sequence[Call]]
+
+# So many images take a GPU about as long as the call itself does, and are not kept waiting for more.
+_WORTH_A_CALL = 256
 
 
 class _Abandoned(BaseException):
@@ -123,21 +126,36 @@ def _replies(engine: CallingEngine, asked: list[Sequence[Call]]) -> list[Answers
     return [[next(answers) for _ in calls] for calls in asked]
 
 
+def _next(requests: Sequence[Request]) -> list[int]:
+    """Which requests make the next batch.
+
+    The first search sets the pace. The others join its calls, or wait until their forward passes
+    add up to a call of their own.
+    """
+    batches: dict[tuple[CallingEngine, str], list[int]] = defaultdict(list)
+    for i, (engine, calls) in enumerate(requests):
+        batches[engine, calls[0].kind].append(i)
+    for (_, kind), rows in batches.items():
+        images = sum(len(call) for row in rows for call in requests[row][1])
+        if kind != GradientCall.kind and images >= _WORTH_A_CALL:
+            return rows
+    return next(iter(batches.values()))
+
+
 def _serve(searches: Sequence[_Coroutine[T]]) -> None:
     for search in searches:
         search.start()
-    while requests := {search: search.request for search in searches if search.request}:
-        by_engine: dict[CallingEngine, list[_Coroutine[T]]] = defaultdict(list)
-        for search, (engine, _) in requests.items():
-            by_engine[engine].append(search)
-        for engine, waiting in by_engine.items():
-            replies = _replies(engine, [requests[search][1] for search in waiting])
-            for search, reply in zip(waiting, replies, strict=True):
-                search.resume(reply)
+    while waiting := [(search, search.request) for search in searches if search.request]:
+        served = [waiting[i] for i in _next([request for _, request in waiting])]
+        engine = served[0][1][0]
+        replies = _replies(engine, [calls for _, (_, calls) in served])
+        for (search, _), reply in zip(served, replies, strict=True):
+            search.resume(reply)
 
 
 def run_together(engine: Engine, searches: Sequence[Callable[[Engine], T]]) -> list[T]:
-    """Each search uses only the engine that it is given, and none depends on another.
+    """Each search uses only the engine that it is given, and none depends on another. The
+    one with the most steps should come first.
 
     A CPU is fastest on small batches, so there they run one after the other.
     """
