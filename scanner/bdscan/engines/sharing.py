@@ -21,7 +21,7 @@ T = TypeVar("T")
 Answers = list[list[Floats]]
 Request = tuple[CallingEngine, Sequence[Call]]
 
-# So many images take a GPU about as long as the call itself does, and are not kept waiting for more.
+# So many images take a GPU about as long as the call itself does, and do not wait for more.
 _WORTH_A_CALL = 256
 
 
