@@ -1,0 +1,1 @@
+"""Bring the models of published.json into the cache, from clones of their repositories."""
