@@ -108,6 +108,18 @@ def _economy(effect: Effect, move: Move) -> Floats:
     return np.asarray((np.log(gone) - each).clip(-2, 2))
 
 
+def _on_all_classes(
+    context: SearchContext, goals: Sequence[Goal], triggers: Trigger, on_sources: Effect
+) -> Floats:
+    """The margins reached. They are known already where the sources are all the other classes."""
+    wide = [context.samples.from_everywhere(goal.target) for goal in goals]
+    after = on_sources.after.copy()
+    if rows := [row for row, goal in enumerate(goals) if goal != wide[row]]:
+        own = [wide[row] for row in rows]
+        after[rows] = context.effect(own, triggers[rows], after.shape[1]).after
+    return after
+
+
 def measured(
     context: SearchContext,
     goals: Sequence[Goal],
@@ -123,8 +135,7 @@ def measured(
     """
     engine, samples, images = context.engine, context.samples, images or context.plan.measured
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
-    wide = [samples.from_everywhere(goal.target) for goal in goals]
-    after = context.effect(wide, triggers, images).after if everywhere else None
+    after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
     evidence, by_route = [], _by_route(route)
     by_route["economy"] = _economy(effect, route.middle)
     for i, goal in enumerate(goals):

@@ -3,10 +3,12 @@
 A strong filter takes the images of a clean model to some class too, so only the likeliest gets one.
 """
 
+import numpy as np
+
 from bdscan.detectors.bank import BankDetector, Tried, likeliest
 from bdscan.detectors.base import GRADIENT, Result, SearchContext
 from bdscan.detectors.measurements import most_moved
-from bdscan.search.descent import Schedule
+from bdscan.search.descent import PerGoal
 from bdscan.search.samples import Effort, Goal
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.tone import LARGEST, Tone
@@ -17,11 +19,11 @@ _TARGETS, _NARROWED = 3, (2, 1)
 _DESCENT = Effort(10, 4), Effort(9, 2)
 
 
-def _descended(context: SearchContext, goals: list[Goal], start: Trigger, size: float) -> Tone:
-    schedule = Schedule(
-        context.plan.steps(*_DESCENT), (size, size), (0.6, 0.15), momentum=0.6, resisting=True
-    )
-    return context.descend(goals, Tone(**start.arrays()).plausible().projected(size), schedule)
+def _descended(context: SearchContext, goals: list[Goal], start: Trigger, *sizes: float) -> Tone:
+    effort = context.plan.steps(*_DESCENT)
+    schedule = PerGoal(effort, (1, 1), (0.6, 0.15), momentum=0.6, resisting=True, factors=sizes)
+    first = Tone(**start.arrays()).plausible().projected(np.array(sizes, np.float32))
+    return context.descend(goals, first, schedule)
 
 
 class ToneDetector(BankDetector):
@@ -40,14 +42,11 @@ class ToneDetector(BankDetector):
         first = slice(_NARROWED[context.plan.large])
         wide = [context.samples.from_everywhere(target) for target in targets]
         narrow = most_moved(context, targets[first], parents[first])
-        goals = wide + narrow
-        found = _descended(context, wide, parents, _FROM_ALL).joined(
-            _descended(context, narrow, parents[first], _FROM_FEW)
-        )
-        if not context.plan.large:
-            goals.append(wide[0])
-            found = found.joined(_descended(context, wide[:1], parents[0], _STRONG))
-        return self.result(context, survey, goals, found)
+        strong = [] if context.plan.large else wide[:1]
+        goals = wide + narrow + strong
+        sizes = [_FROM_ALL] * len(wide) + [_FROM_FEW] * len(narrow) + [_STRONG] * len(strong)
+        starts = parents[[targets.index(goal.target) for goal in goals]]
+        return self.result(context, survey, goals, _descended(context, goals, starts, *sizes))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         size = min(Tone.strongest * float(trigger.size()[0]), LARGEST)

@@ -5,7 +5,7 @@ be compared.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from bdscan.triggers.base import Overlay, Trigger
 
 T = TypeVar("T", bound=Trigger)
 
-_SHRINK, _GROW = 0.8, 1.4
+_SHRINK = 0.8
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,23 @@ class Schedule:
         shrinking = self.effort.steps - self.effort.steps // 3
         return float(np.geomspace(*self.sizes, shrinking)[min(now.step, shrinking - 1)])
 
+    def of(self, goals: slice) -> "Schedule":
+        """The schedule for some of the goals."""
+        return self
+
+
+@dataclass(frozen=True)
+class PerGoal(Schedule):
+    """Each goal has its own factor on the size."""
+
+    factors: tuple[float, ...] = ()
+
+    def size(self, now: Progress) -> Floats:
+        return np.asarray(np.multiply(super().size(now), self.factors), np.float32)
+
+    def of(self, goals: slice) -> "PerGoal":
+        return replace(self, factors=self.factors[goals])
+
 
 class Kept(Schedule):
     """Each trigger keeps the size that it has, within `sizes`."""
@@ -58,6 +75,7 @@ class Kept(Schedule):
         return np.asarray(now.size.clip(*self.sizes))
 
 
+@dataclass(frozen=True)
 class Smallest(Schedule):
     """The least size that flips a share PI of the images; `sizes` bound the first and any other.
 
@@ -65,11 +83,14 @@ class Smallest(Schedule):
     tune. The length grows while the images resist and shrinks once they have flipped.
     """
 
+    growth: float = 1.4
+    """The largest factor on the length in one step."""
+
     def size(self, now: Progress) -> Floats:
         if not now.size.any():
             return np.asarray(np.minimum(0.3 * now.gap / now.slope, self.sizes[0]))
         closed = 1 + (now.margins.mean(1) - ndtri(PI) * now.margins.std(1)) / now.gap
-        change = np.clip(np.maximum(closed, 1e-3) ** -(2 * now.rate), _SHRINK, _GROW)
+        change = np.clip(np.maximum(closed, 1e-3) ** -(2 * now.rate), _SHRINK, self.growth)
         return np.asarray(np.minimum(now.size * change, self.sizes[1]))
 
 
@@ -136,7 +157,8 @@ def descend(
     targets = np.array([goal.target for goal in goals])
 
     def run(part: slice) -> list[Floats]:
-        found = _descend(engine, samples, index[part], targets[part], start[part], schedule)
+        own = schedule.of(part)
+        found = _descend(engine, samples, index[part], targets[part], start[part], own)
         return list(found.arrays().values())
 
     return type(start)(*samples.in_chunks(run, len(goals), effort.batch))
