@@ -1,5 +1,6 @@
 """The command line: parse, call the API, print."""
 
+import gc
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -22,6 +23,8 @@ from bdscan.errors import ScanError
 from bdscan.support import processes
 
 _COMMANDS = (check, audit, report, repair, guard, convert, doctor, gpu_check, cache, schema)
+# At Python's own threshold, looking for cycles takes a seventh of the time that imports do.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 app = typer.Typer(
     rich_markup_mode=None,
@@ -83,5 +86,6 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     session.owns_the_process = True
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     processes.interrupt_once()
     sys.exit(run(sys.argv[1:] or ["--help"]))
