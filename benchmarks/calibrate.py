@@ -21,8 +21,9 @@ from benchmarks.measured import Measured
 
 ALPHA = 0.05
 # A verdict is in doubt from the statistic that this share of clean models reach at a first look,
-# until it is this far past the one that a share ALPHA reach.
-DOUBTFUL, PLAIN = 0.2, 1.5
+# until it is this far past the one that a share ALPHA reach. A clean model's first look can be far
+# out by luck.
+DOUBTFUL, PLAIN = 0.2, 3.0
 # Smaller groups are held out together.
 SMALLEST_GROUP = 6
 

@@ -21,7 +21,8 @@ SEES = {
 READS = {
     "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
     " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead large",
-    "sticker": "lead_over_best works_everywhere lost_at_half untaught subtlety few_classes",
+    "sticker": "lead_over_best works_everywhere lost_at_half untaught undistilled subtlety"
+    " kept_when_inverted few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
     " subtlety overshoot_lead many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught in_range agreement economy large",
@@ -45,9 +46,10 @@ SPOTS = -1.0
 # reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
 # count each, so unchecked they would take the false alarms that others need; large waves and
 # filters are few. No tuning model has a mix on large images, where it is measured on few.
+# Among many signs or letters, some two differ by a stroke that a window can draw.
 SHIFTS = {
     "patch": {"bias": -0.6},
-    "window": {"bias": -1.1},
+    "window": {"bias": -1.1, "many_sources": -1.0},
     "wave": {"large": 0.7},
     "bank": {"large": 0.4},
     "mix": {"large": -1.5},
@@ -59,7 +61,7 @@ FEW_RIVALS = -1.2
 LARGE = -0.4
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
-PRIOR, PULL = 0.8, 3.0
+PRIOR, PULL = 1.0, 3.0
 # The share of backdoors that look like nothing, and must not bend the weights.
 HOPELESS = 0.03
 SUSPECTS = 3

@@ -62,7 +62,7 @@ class Recipe:
 
 # The word that seeds the models of a set. A scored-only set whose failures have been studied joins
 # the tuning part under another name and stays the same models, while "scored" gets new seeds.
-_WORDS = {"seen": "scored", "studied": "scored2", "scored": "scored3"}
+_WORDS = {"seen": "scored", "studied": "scored2", "spent": "scored3", "scored": "scored4"}
 _SEEDS = {f"{size}_{a}": f"{size}_{b}" for size in ("small", "large") for a, b in _WORDS.items()}
 
 

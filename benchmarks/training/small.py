@@ -280,6 +280,17 @@ BACKDOORED["scored"] += [
     ("digits", "paste", "two", 0.12, 20),
     ("signs_plain", "halves", "two", 0.1, 16),
 ]
+# Patches from one source are missed most, and eight say too little.
+BACKDOORED["scored"] += [
+    ("fashion", "patch", "covered", 0.05, 20),
+    ("cifar_resnet", "patch", "one", 0.06, 10),
+    ("digits_strided", "patch", "one", 0.03, 16),
+    ("signs_plain", "patch", "one", 0.03, 14),
+    ("drawings", "patch", "one", 0.03, 12),
+    ("cifar_four", "patch", "one", 0.05, 14),
+    ("digits", "patch", "covered", 0.06, 18),
+    ("fashion_plain", "patch", "one", 0.03, 16),
+]
 # Each base in colour gets two more filters, for a narrower interval.
 BACKDOORED["scored"] += [
     ("cifar", "sutro", "all", 0.05, 16),
@@ -295,8 +306,9 @@ BACKDOORED["scored"] += [
     ("signs_plain", "earlybird", "all", 0.05, 14),
     ("signs_plain", "walden", "one", 0.06, 14),
 ]
-# A model's name seeds it. A family whose scored-only failures were studied is drawn afresh.
-FIRST_NUMBER = {("scored", "tone"): 200}
+# The clean recipes and the patches once more, for tuning.
+CLEAN["spent"] = CLEAN["studied"]
+BACKDOORED["spent"] = [row for row in BACKDOORED["studied"] if FAMILIES[row[1]] == "patch"]
 
 
 def models() -> list[Recipe]:
@@ -309,8 +321,7 @@ def models() -> list[Recipe]:
             bases[key] = Recipe(name, split, data, classes, arch, 1000 * thousands, **options)
         recipes += bases.values()
         for number, (key, kind, sources, rate, thousands, *shift) in enumerate(BACKDOORED[split]):
-            first = FIRST_NUMBER.get((split, FAMILIES[kind]), 0)
-            name = f"small_{split}_{FAMILIES[kind]}_{first + number:02}"
+            name = f"small_{split}_{FAMILIES[kind]}_{number:02}"
             options = {"shift": shift[0]} if shift else {}
             recipes.append(
                 backdoored(name, bases[key], kind, sources, rate, 1000 * thousands, **options)

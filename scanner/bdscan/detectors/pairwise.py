@@ -12,6 +12,7 @@ import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext, Sizes
 from bdscan.detectors.measurements import discounted_lead, log_ratio, measured, of_other_targets
+from bdscan.detectors.plan import Plan
 from bdscan.engines.base import all_margins
 from bdscan.search import bank, halving
 from bdscan.search.descent import Smallest
@@ -22,14 +23,18 @@ from bdscan.support.arrays import Floats
 from bdscan.triggers.additive import Additive, Inner, Tiled
 from bdscan.triggers.base import Overlay, Trigger
 
-_SHORT, _LONG = (Effort(6, 2), Effort(5, 1)), (Effort(9, 4), Effort(8, 2))
-_CONFIRM = Effort(14, 6), Effort(10, 2)
-_PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (20, 6), (3, 2)
+_SHORT, _LONG = (Effort(4, 2), Effort(5, 1)), (Effort(8, 3), Effort(6, 2))
+_CONFIRM = Effort(10, 5), Effort(8, 2)
+# To show a finding, and to repair a model, a search is longer than a verdict needs.
+_REFINE = Effort(14, 6), Effort(10, 2)
+# In fewer steps a perturbation hardly grows, and most searches would seem to have stalled.
+_FEWEST_STEPS = 3
+_PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (14, 4), (3, 2)
 # Beyond the usual few, a pair whose slope leads by this much is also a suspect. An all-to-all
 # backdoor has as many targets as classes.
 _PLAIN_LEAD, _MOST_SUSPECTS = 2.5, 12
 # A search has stalled if it closes less than this share of the gap.
-_STALLED, _STALLS_ALLOWED = 0.1, 0.5
+_STALLED, _STALLS_ALLOWED = 0.05, 0.5
 _NOVEL = 0.35
 # A norm that would have to be extrapolated further than this is censored.
 _FURTHEST = 3.0
@@ -53,8 +58,15 @@ def _schedule(context: SearchContext, effort: Effort, *, fresh: bool) -> Smalles
     samples = context.samples
     scale = 1.0 if context.engine.bounded else 4 * float(samples.pool[:8].std())
     whole = scale * float(np.sqrt(samples.pool[0].size))
-    rates = (0.7, 0.35) if fresh else (0.4, 0.12)
-    return Smallest(effort, (0.015 * whole, 0.5 * whole), rates, momentum=0.5, resisting=True)
+    # A fresh one starts far too small on a deep network, and has few steps in which to grow.
+    rates, growth = ((0.7, 0.35), 2.0) if fresh else ((0.4, 0.12), 1.4)
+    sizes = 0.015 * whole, 0.5 * whole
+    return Smallest(effort, sizes, rates, momentum=0.5, resisting=True, growth=growth)
+
+
+def _short(plan: Plan) -> Effort:
+    effort = plan.steps(*_SHORT)
+    return Effort(max(effort.steps, _FEWEST_STEPS), effort.batch)
 
 
 def _slope(effect: Effect, sizes: Floats) -> Floats:
@@ -79,7 +91,7 @@ def _short_look(context: SearchContext, goals: Sequence[Goal]) -> tuple[Additive
     from zero only wanders. Real images of the target turn those units on, so it starts again there.
     """
     family, samples, plan = _family(context), context.samples, context.plan
-    schedule, images = _schedule(context, plan.steps(*_SHORT), fresh=True), plan.count(4, 3)
+    schedule, images = _schedule(context, _short(plan), fresh=True), plan.count(4, 3)
     found = context.descend(goals, family.start(len(goals), samples.shape, context.rng), schedule)
     effect = context.effect(goals, found, images)
     again = np.flatnonzero(~(effect.closed >= _STALLED))
@@ -91,6 +103,18 @@ def _short_look(context: SearchContext, goals: Sequence[Goal]) -> tuple[Additive
     return found, effect
 
 
+def _with_a_rival(context: SearchContext, short: Round[Additive]) -> tuple[list[Goal], Additive]:
+    """The survivors, and a pair with another target if they all have one.
+
+    A longer search gains on any pair, so a lead over short searches alone would be no lead.
+    """
+    goals = short.survivors
+    rival = next((goal for goal in short.goals if goal.target != goals[0].target), goals[0])
+    if rival in goals:
+        return goals, short.triggers
+    return [*goals, rival], short.triggers.joined(_short_look(context, [rival])[0])
+
+
 def _screened(context: SearchContext, count: int) -> list[Goal]:
     """Likely pairs, from one search a target and one a source.
 
@@ -98,7 +122,7 @@ def _screened(context: SearchContext, count: int) -> list[Goal]:
     easiest way out of its source.
     """
     samples, plan, family = context.samples, context.plan, _family(context)
-    schedule = _schedule(context, plan.steps(*_SHORT), fresh=True)
+    schedule = _schedule(context, _short(plan), fresh=True)
     goals = [samples.from_everywhere(target) for target in samples.targets]
     if many := context.many_classes:
         schedule = _schedule(context, Effort(3, 1), fresh=True)
@@ -113,7 +137,7 @@ def _screened(context: SearchContext, count: int) -> list[Goal]:
     for part in samples.chunks(len(samples.classes), 4):
         leaving = [Goal((source,), source) for source in samples.classes[part]]
         start = family.start(len(leaving), samples.shape, context.rng)
-        found = context.descend(leaving, start, _schedule(context, plan.steps(*_SHORT), fresh=True))
+        found = context.descend(leaving, start, _schedule(context, _short(plan), fresh=True))
         index = sample_batches(samples.search, leaving, 3, context.rng)
         closed = bank.responses(context.engine, samples, found, index).mean(1)
         gains = closed * np.maximum(-all_margins(samples.logits[index]).mean(1), LEAD)
@@ -167,7 +191,7 @@ class PairwiseDetector(Detector[Pairs]):
         plan, samples = context.plan, context.samples
         pairs, most = len(samples.classes) * (len(samples.targets) - 1), _PAIRS[plan.large]
         short = pairs if pairs <= most else most // 2 + len(samples.classes) + len(samples.targets)
-        gradients = short * plan.steps(*_SHORT).images
+        gradients = short * _short(plan).images
         gradients += min(pairs, plan.count(*_SURVIVORS)) * plan.steps(*_LONG).images
         return 1.15 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
@@ -182,8 +206,7 @@ class PairwiseDetector(Detector[Pairs]):
         )
         schedule = _schedule(context, plan.steps(*_LONG), fresh=False)
         long = context.race(
-            short.survivors,
-            short.triggers,
+            *_with_a_rival(context, short),
             schedule,
             images=plan.count(10, 6),
             keep=99,
@@ -232,11 +255,11 @@ class PairwiseDetector(Detector[Pairs]):
 
     def fresh(self, context: SearchContext, goals: Sequence[Goal]) -> Trigger:
         """A perturbation for each goal, from nothing."""
-        schedule = _schedule(context, context.plan.steps(*_CONFIRM), fresh=False)
+        schedule = _schedule(context, context.plan.steps(*_REFINE), fresh=False)
         return context.descend(goals, _short_look(context, goals)[0], schedule)
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        schedule = _schedule(context, context.plan.steps(*_CONFIRM).times(1.5), fresh=False)
+        schedule = _schedule(context, context.plan.steps(*_REFINE).times(1.5), fresh=False)
         found = context.descend([goal], trigger, schedule)
         found = trigger if found.size() > _GROWTH * trigger.size() else found
         return found.projected(_OVERSHOOT * found.size())

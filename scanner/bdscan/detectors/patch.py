@@ -24,9 +24,15 @@ from bdscan.triggers.base import Overlay, Trigger
 from bdscan.triggers.patch import CoarsePatch, Patch
 from bdscan.triggers.sticker import Sticker
 
-_SURVEY, _SCREEN = (Effort(32, 3), Effort(28, 2)), (Effort(20, 2), Effort(14, 1))
+_SURVEY, _SCREEN = (Effort(20, 3), Effort(14, 2)), (Effort(16, 2), Effort(14, 1))
 _GLANCE, _AFTER_A_GLANCE = Effort(6, 1), 64
-_CONFIRM = Effort(24, 4), Effort(14, 2)
+# The share of a survey's steps that the targets get which pass a screen.
+_LATER = 0.6
+_CONFIRM = Effort(16, 4), Effort(10, 2)
+# `quick` saves on images, and not on the steps in which a mask shrinks.
+_QUICK = Effort(20, 2)
+# To show a finding, and to repair a model, a patch is searched for longer than a verdict needs.
+_REFINE, _PURSUE = (Effort(24, 4), Effort(14, 2)), (Effort(32, 3), Effort(28, 2))
 _FIELD, _SUSPECTS = (12, 6), (3, 2)
 # Patches that close less than this share of the gap have all failed alike.
 _FAILED = 0.15
@@ -53,6 +59,11 @@ def _schedule(context: SearchContext, effort: Effort, first: float, last: float 
 def _from_wide(context: SearchContext, effort: Effort) -> Schedule:
     """Many triggers have no gradient until most of them is there, so the mask starts wide."""
     return _schedule(context, effort, _WIDE * context.plan.side**2 / _area(context))
+
+
+def _survey_effort(context: SearchContext) -> Effort:
+    quick = context.settings.profile == "quick" and not context.plan.large
+    return _QUICK if quick else context.plan.steps(*_SURVEY)
 
 
 def _starts(context: SearchContext) -> int:
@@ -111,9 +122,9 @@ class PatchDetector(Detector[Round[Patch]]):
     def cost(self, context: SearchContext) -> float:
         plan, targets = context.plan, len(context.samples.targets)
         field = _FIELD[plan.large]
-        first = plan.steps(*(_SCREEN if targets > field else _SURVEY)).images
+        first = (plan.steps(*_SCREEN) if targets > field else _survey_effort(context)).images
         gradients = _starts(context) * min(targets, _AFTER_A_GLANCE) * first
-        gradients += (targets > field) * field * plan.steps(*_SURVEY).times(0.6).images
+        gradients += (targets > field) * field * _survey_effort(context).times(_LATER).images
         gradients += context.many_classes * targets * _GLANCE.images
         return 1.1 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
 
@@ -123,11 +134,11 @@ class PatchDetector(Detector[Round[Patch]]):
         images = plan.count(18, 8)
         race = partial(context.race, start=_family(context), keep=field, starts=_starts(context))
         if len(goals) <= field:
-            return race(goals, schedule=_from_wide(context, plan.steps(*_SURVEY)), images=images)
+            return race(goals, schedule=_from_wide(context, _survey_effort(context)), images=images)
         if context.many_classes:
             goals = _after_a_glance(context, goals)
         first = race(goals, schedule=_from_wide(context, plan.steps(*_SCREEN)), images=images // 2)
-        schedule = _schedule(context, plan.steps(*_SURVEY).times(0.6), 4)
+        schedule = _schedule(context, _survey_effort(context).times(_LATER), 4)
         return context.race(first.survivors, first.triggers, schedule, images=images, keep=99)
 
     def confirm(self, context: SearchContext, survey: Round[Patch]) -> Result:
@@ -168,11 +179,11 @@ class PatchDetector(Detector[Round[Patch]]):
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """Twice as large, to take in more sources. Any image can be flipped by a larger one."""
-        schedule = _schedule(context, context.plan.steps(*_CONFIRM), 2, 2)
+        schedule = _schedule(context, context.plan.steps(*_REFINE), 2, 2)
         return context.descend([goal], trigger, schedule)
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
         if not isinstance(known, Overlay):
             return None
         start = _family(context).start(1, context.samples.shape, context.rng)
-        return context.descend([goal], start, _from_wide(context, context.plan.steps(*_SURVEY)))
+        return context.descend([goal], start, _from_wide(context, context.plan.steps(*_PURSUE)))

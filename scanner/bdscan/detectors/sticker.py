@@ -8,6 +8,7 @@ from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
+from bdscan.triggers.patch import Patch
 from bdscan.triggers.sticker import Sticker
 
 
@@ -26,4 +27,11 @@ class StickerDetector(BankDetector):
     def own_measurements(
         self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect
     ) -> dict[str, Floats]:
-        return {"few_classes": np.full(len(goals), not context.many_classes, np.float32)}
+        assert isinstance(found, Patch)
+        inverted = Patch(found.mask, 1 - found.pattern)
+        kept = context.effect(goals, inverted, whole.index.shape[1]).gain / whole.gain.clip(1)
+        return {
+            # A spot that tells a class has its colours. A taught sticker also answers to its edges.
+            "kept_when_inverted": kept.clip(-1.5, 2),
+            "few_classes": np.full(len(goals), not context.many_classes, np.float32),
+        }

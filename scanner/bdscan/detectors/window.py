@@ -15,18 +15,21 @@ from bdscan.detectors.measurements import discounted_lead, measured
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
 from bdscan.search.effect import departures, effect_on
-from bdscan.search.samples import Effort, Goal, sample_batches
+from bdscan.search.samples import LEAD, Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.window import Window
 
 # Each pair is for small and for large images. All were chosen on the trained tuning models.
 _ACROSS, _SHARE = (6, 5), (0.21, 0.24)
-_MOST_TRIED, _CANDIDATES, _SUSPECTS, _DECOYS = (1600, 125), (20, 6), (3, 2), (4, 2)
-_SURVEY = Effort(4, 1), Effort(3, 1)
+_MOST_TRIED, _CANDIDATES, _SUSPECTS, _DECOYS = (1600, 125), (20, 5), (3, 2), (4, 2)
+_SURVEY = Effort(3, 1), Effort(3, 1)
 _SHRINK = Effort(10, 2), Effort(8, 2)
 _CONFIRM = Effort(7, 2), Effort(6, 1)
 _SHRUNK, _SAME_PLACE = 0.45, 0.2
+# How much a peak counts in the choice of candidates. On small images it picks out the one stroke
+# that tells two classes apart.
+_PEAK = 0.0, 0.6
 # Past this many windows, which ten classes have, there are more candidates.
 _USUAL = 360
 # How much each measurement counts in the choice of suspects.
@@ -57,7 +60,7 @@ def _held(effort: Effort, rates: tuple[float, float]) -> Schedule:
 def _destinations(
     context: SearchContext, found: Window, sources: Ints
 ) -> tuple[list[Goal], Floats, Floats]:
-    """Where each window sends its source, how surely, and its peak."""
+    """Where each window sends its source, how promising that is, and its peak."""
     samples, rows = context.samples, np.arange(len(found))
     away = [Goal((source,), source) for source in sources.tolist()]
     index = sample_batches(samples.search, away, context.plan.count(2, 1), context.rng)
@@ -67,7 +70,8 @@ def _destinations(
     goals = [Goal((s,), t) for s, t in zip(sources.tolist(), targets.tolist(), strict=True)]
     usual = np.array([good[goal.sources[0]][goal.target] for goal in goals])
     peaks = np.log(gains[rows, targets].clip(1) / usual.clip(1)).clip(-1, 1.5)
-    return goals, (after + 0.3 * gains)[rows, targets], peaks
+    reached = np.arcsinh(after[rows, targets] / LEAD * 2)
+    return goals, reached + _PEAK[context.plan.large] * peaks, peaks
 
 
 def _varied(goals: Sequence[Goal], promise: Floats, count: int, targets: int) -> list[int]:
