@@ -34,7 +34,7 @@ _PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (14, 4), (3, 2)
 # backdoor has as many targets as classes.
 _PLAIN_LEAD, _MOST_SUSPECTS = 2.5, 12
 # A search has stalled if it closes less than this share of the gap.
-_STALLED, _STALLS_ALLOWED = 0.05, 0.5
+_STALLED, _STALLS_ALLOWED = 0.1, 0.5
 _NOVEL = 0.35
 # A norm that would have to be extrapolated further than this is censored.
 _FURTHEST = 3.0
