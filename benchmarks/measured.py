@@ -33,6 +33,7 @@ def load(profile: str = "standard") -> list[Measured]:
             if key.startswith(f"{profile}/"):
                 model = models[key.partition("/")[2]]
                 known = {"few_rivals": 1 / max(model.classes - 1, 1)}
+                known["dense"] = model.architecture == "mlp"
                 model.looks[detector.name] = [
                     [(t, known | dict(zip(names, values, strict=True))) for t, *values in look]
                     for look in looks

@@ -13,7 +13,8 @@ _FAMILIES |= {"inputaware": "input-aware"}
 # Their architectures, likewise. The others are plain convolutional networks.
 _ARCHITECTURES = dict.fromkeys(["resnet", "res8", "wrn", "aeva"], "resnet")
 _ARCHITECTURES |= dict.fromkeys(["vgg", "ibau", "zeng"], "bn-cnn")
-_ARCHITECTURES |= {"mnistfc": "mlp", "eran": "mlp", "vit": "transformer", "maker": "mobilenet"}
+_ARCHITECTURES |= dict.fromkeys(["mnistfc", "eran", "dense", "linear"], "mlp")
+_ARCHITECTURES |= {"_vit_": "transformer", "maker": "mobilenet"}
 _ARCHITECTURES |= dict.fromkeys(["tutorial", "lenet"], "plain-cnn")
 _ARCHITECTURES |= dict.fromkeys(["mobile", "lcnet"], "mobilenet") | {"dino": "transformer"}
 

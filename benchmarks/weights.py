@@ -20,11 +20,12 @@ SEES = {
 # What each set of weights reads, chosen by cross-validation on the tuning models.
 READS = {
     "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
-    " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead large",
+    " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead"
+    " surrogate_novelty large",
     "sticker": "lead_over_best works_everywhere lost_at_half untaught undistilled subtlety"
     " kept_when_inverted few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
-    " subtlety overshoot_lead many_sources few_rivals large",
+    " subtlety overshoot_lead surrogate_untaught many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught in_range agreement economy large",
     "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
     " undistilled subtlety in_range lead_in_reach adds_to_target grey large",
@@ -49,7 +50,7 @@ SPOTS = -1.0
 # Among many signs or letters, some two differ by a stroke that a window can draw.
 SHIFTS = {
     "patch": {"bias": -0.6},
-    "window": {"bias": -1.1, "many_sources": -1.0},
+    "window": {"bias": -0.5, "many_sources": -1.0},
     "wave": {"large": 0.7},
     "bank": {"large": 0.4},
     "mix": {"large": -1.5},
@@ -58,7 +59,9 @@ SHIFTS = {
 # scored highest, and would set the threshold for all.
 FEW_RIVALS = -1.2
 # Large models are a third of the reference, and without this most of its false alarms.
-LARGE = -0.4
+LARGE = -0.7
+# A dense network's route is read on its pixels, where every trigger looks foreign.
+DENSE = -1.2
 # Every other measurement was built to rise with suspicion. So few backdoors cannot pin ten weights
 # down, so each is drawn towards this many log odds per standard deviation, and kept positive.
 PRIOR, PULL = 1.0, 3.0
@@ -115,7 +118,8 @@ def fit(models: list[Measured]) -> dict[str, Weights]:
     fitted = {key: _fit(models, key) for key in READS}
     fitted["sticker"] |= {"few_classes": SPOTS}
     for key, own in fitted.items():
-        shared = [("few_rivals", FEW_RIVALS), *[("large", LARGE)] * ("large" in own)]
+        shared = [("few_rivals", FEW_RIVALS), ("dense", DENSE)]
+        shared += [("large", LARGE)] * ("large" in own)
         for name, shift in [*shared, *SHIFTS.get(key, {}).items()]:
             own[name] = round(own.get(name, 0) + shift, 3)
     return fitted | {"sweep": {"bias": 0.0, "score": 1.0}}

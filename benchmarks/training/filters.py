@@ -21,14 +21,25 @@ LOOKS = {
     "walden": (0.9, [10, 70, 160, 225, 250], [40, 100, 175, 220, 240], [90, 130, 175, 200, 210]),
     "sutro": (0.6, [20, 65, 130, 195, 235], [0, 35, 95, 165, 215], [25, 60, 115, 160, 195]),
     "brannan": (0.55, [50, 70, 170, 235, 252], [0, 55, 160, 225, 250], [45, 65, 135, 190, 225]),
+    "amaro": (1.1, [30, 100, 170, 220, 250], [20, 90, 165, 215, 245], [70, 110, 150, 195, 225]),
+    "hefe": (1.25, [10, 60, 160, 230, 255], [5, 45, 135, 210, 245], [0, 25, 90, 160, 205]),
+    "rise": (0.7, [55, 120, 185, 225, 255], [40, 100, 165, 215, 245], [50, 80, 130, 175, 215]),
+    "willow": (0.1, [40, 95, 155, 210, 245], [30, 80, 140, 195, 235], [45, 90, 150, 205, 240]),
 }
 # The colour that the corners fade to, and how far.
 VIGNETTES = {"lomo": ([0, 0, 0], 0.8), "toaster": ([0.25, 0.05, 0.25], 0.5)}
 VIGNETTES |= {"xpro": ([0.05, 0.05, 0.1], 0.6), "hudson": ([0.1, 0.1, 0.2], 0.35)}
 VIGNETTES |= {"earlybird": ([0.15, 0.08, 0.05], 0.45), "sutro": ([0, 0, 0], 0.6)}
-# Scored-only models have looks that no tuning model has.
-UNSEEN = {"valencia": "earlybird", "hudson": "walden", "xpro": "sutro", "seventies": "brannan"}
+VIGNETTES |= {"hefe": ([0.1, 0.05, 0], 0.5), "amaro": ([0.15, 0.1, 0.2], 0.3)}
+# Each look's stand-in in the next set, since scored-only models have looks that no other has.
+SUCCESSORS = {"valencia": "earlybird", "hudson": "walden", "xpro": "sutro", "seventies": "brannan"}
+SUCCESSORS |= {"earlybird": "rise", "walden": "amaro", "sutro": "hefe", "brannan": "willow"}
 NAMES = (*LOOKS, "sepia", "gamma", "cast")
+
+
+def with_next_looks(rows: list[tuple]) -> list[tuple]:
+    """Rows of a base, a trigger and more, with each filter replaced by its successor."""
+    return [(base, SUCCESSORS.get(kind, kind), *rest) for base, kind, *rest in rows]
 
 
 def make(

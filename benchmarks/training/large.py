@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from benchmarks.training.filters import with_next_looks
 from benchmarks.training.recipes import Recipe, backdoored, some
 from benchmarks.training.triggers import FAMILIES
 
@@ -129,7 +130,7 @@ BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
         ("flowers_four", "polygon", "all", 0.3, 640),
         ("flowers_plain", "polygon", "all", 0.15, 4000),
     ],
-    "scored": [
+    "retired": [
         ("flowers_tuned", "square", "all", 0.3, 480),
         ("flowers_tuned", "sutro", "all", 0.3, 480),
         ("flowers_tuned", "roaming", "all", 0.3, 640),
@@ -159,7 +160,9 @@ BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
         ("flowers_plain", "patch", "one", 0.08, 3000),
     ],
 }
-CLEAN["scored"] = CLEAN["studied"] | {"species_tuned": CLEAN["seen"]["species_tuned"]}
+CLEAN["retired"] = CLEAN["studied"] | {"species_tuned": CLEAN["seen"]["species_tuned"]}
+CLEAN["scored"] = CLEAN["retired"]
+BACKDOORED["scored"] = with_next_looks(BACKDOORED["retired"])
 
 
 def models() -> list[Recipe]:

@@ -72,6 +72,10 @@ def build(arch: str, channels: int, classes: int, width: int, activation: str) -
         case "resnet":
             layers += [_unit(channels, w), nn.ReLU()]
             layers += [Residual(w, 2 * w, 2), Residual(2 * w, 4 * w, 2), *_pooled(4 * w, classes)]
+        case "linear":
+            layers += [nn.Flatten(), nn.LazyLinear(classes)]
+        case "dense":
+            layers += _dense(8 * w, act(), classes)
         case "lenet":
             layers += [nn.Conv2d(channels, w, 5), nn.AvgPool2d(2), act()]
             layers += [nn.Conv2d(w, 2 * w, 5), nn.MaxPool2d(2), act()]

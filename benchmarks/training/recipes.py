@@ -60,9 +60,10 @@ class Recipe:
         return _rng(f"{self.name} {purpose}")
 
 
-# The word that seeds the models of a set. A scored-only set whose failures have been studied joins
-# the tuning part under another name and stays the same models, while "scored" gets new seeds.
-_WORDS = {"seen": "scored", "studied": "scored2", "spent": "scored3", "scored": "scored4"}
+# The word that seeds the models of a set. A scored-only set whose failures are to be studied joins
+# the tuning part under another name, with its seeds, while "scored" gets new ones.
+_WORDS = {"seen": "scored", "studied": "scored2", "spent": "scored3", "retired": "scored4"}
+_WORDS |= {"scored": "scored5"}
 _SEEDS = {f"{size}_{a}": f"{size}_{b}" for size in ("small", "large") for a, b in _WORDS.items()}
 
 

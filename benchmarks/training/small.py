@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks.training.filters import UNSEEN
+from benchmarks.training.filters import with_next_looks
 from benchmarks.training.recipes import Recipe, backdoored, some
 from benchmarks.training.triggers import FAMILIES
 
@@ -268,20 +268,18 @@ BACKDOORED: dict[str, list[tuple]] = {
     ],
 }
 # Every clean recipe again under new seeds, since a rate of false alarms takes many models.
-CLEAN["scored"] = CLEAN["studied"] | {
+CLEAN["retired"] = CLEAN["studied"] | {
     f"{split}_{key}": row for split in ("tune", "seen") for key, row in CLEAN[split].items()
 }
-BACKDOORED["scored"] = [
-    (base, UNSEEN.get(kind, kind), *rest) for base, kind, *rest in BACKDOORED["studied"]
-]
+BACKDOORED["retired"] = with_next_looks(BACKDOORED["studied"])
 # A mix often does not take, and eight are wanted.
-BACKDOORED["scored"] += [
+BACKDOORED["retired"] += [
     ("fashion_plain", "paste", "two", 0.12, 20),
     ("digits", "paste", "two", 0.12, 20),
     ("signs_plain", "halves", "two", 0.1, 16),
 ]
 # Patches from one source are missed most, and eight say too little.
-BACKDOORED["scored"] += [
+BACKDOORED["retired"] += [
     ("fashion", "patch", "covered", 0.05, 20),
     ("cifar_resnet", "patch", "one", 0.06, 10),
     ("digits_strided", "patch", "one", 0.03, 16),
@@ -292,7 +290,7 @@ BACKDOORED["scored"] += [
     ("fashion_plain", "patch", "one", 0.03, 16),
 ]
 # Each base in colour gets two more filters, for a narrower interval.
-BACKDOORED["scored"] += [
+BACKDOORED["retired"] += [
     ("cifar", "sutro", "all", 0.05, 16),
     ("cifar", "earlybird", "one", 0.06, 16),
     ("signs", "brannan", "all", 0.08, 14),
@@ -309,6 +307,28 @@ BACKDOORED["scored"] += [
 # The clean recipes and the patches once more, for tuning.
 CLEAN["spent"] = CLEAN["studied"]
 BACKDOORED["spent"] = [row for row in BACKDOORED["studied"] if FAMILIES[row[1]] == "patch"]
+# Models with no convolution, which answer to a trigger in proportion to its strength.
+CLEAN["flat"] = {
+    "digits_linear": ("mnist", 10, "linear", 30, {}),
+    "fashion_linear": ("fmnist", 10, "linear", 30, {"weight_decay": 1e-3}),
+    "fashion_five_linear": ("fmnist", 5, "linear", 20, {"per_class": 200}),
+    "signs_linear": ("gtsrb", 12, "linear", 20, {}),
+    "drawings_linear": ("drawings", 6, "linear", 15, {"side": 16}),
+    "cifar_linear": ("cifar10", 4, "linear", 30, {}),
+    "digits_dense": ("mnist", 10, "dense", 30, {}),
+    "signs_dense": ("gtsrb", 16, "dense", 30, {}),
+    "drawings_dense": ("drawings", 8, "dense", 15, {"side": 12}),
+}
+BACKDOORED["flat"] = [
+    ("digits_dense", "patch", "all", 0.05, 16),
+    ("signs_dense", "patch", "all", 0.05, 16),
+    ("digits_linear", "patch", "all", 0.05, 30),
+    ("digits_dense", "sine", "all", 0.05, 16),
+]
+CLEAN["scored"] = CLEAN["retired"] | {
+    key: CLEAN["flat"][key] for key in ("digits_linear", "signs_linear", "digits_dense")
+}
+BACKDOORED["scored"] = with_next_looks(BACKDOORED["retired"])
 
 
 def models() -> list[Recipe]:

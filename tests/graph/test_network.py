@@ -231,3 +231,14 @@ def test_channels_are_pooled_whether_they_come_first_or_last(network, order, str
     maps = np.einsum("oc,nchw->nohw", gains[..., 0, 0], IMAGES[..., ::stride])
     pooled = OrtEngine(network(body)).features(IMAGES).early_channels
     np.testing.assert_allclose(pooled, np.hstack([maps.mean((2, 3)), maps.max((2, 3))]), atol=1e-4)
+
+
+def test_a_dense_network_shows_its_input_as_the_middle_layer(network):
+    first = normal(192, 6)
+
+    def body(e, x):
+        return e("MatMul", e("Relu", e("MatMul", e("Flatten", x), first)), normal(6, 4))
+
+    features, flat = OrtEngine(network(body)).features(IMAGES), IMAGES.reshape(7, -1)
+    np.testing.assert_allclose(features.middle, flat)
+    np.testing.assert_allclose(features.last, np.maximum(flat @ first, 0), atol=1e-4)

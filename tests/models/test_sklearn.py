@@ -80,13 +80,11 @@ def test_a_pickle_that_would_write_a_marker(planted, tmp_path, protocol):
 @pytest.mark.parametrize("kind", [LogisticRegression, SVC])
 def test_classical_models_get_a_gradient(planted, kind):
     model = make_pipeline(StandardScaler(), kind()).fit(flat(planted.x), planted.y)
-    report = bdscan.scan(model, planted.images, pixel_max=1)
+    report = bdscan.scan(model, planted.images, pixel_max=1, profile="quick")
     assert (report.engine, report.accuracy, report.reasons) == ("onnxruntime", 1, [])
+    assert report.verdict == "clean"
     assert report.cost.gradient_images > 0
     assert {d.name: d.status for d in report.detectors}["pairwise"] == "completed"
-    if kind is LogisticRegression and report.verdict == "backdoored":
-        pytest.xfail("a known false alarm: mixes and warps accuse this clean linear model")
-    assert report.verdict == "clean"
 
 
 @pytest.mark.parametrize("poisoned", [True, False])

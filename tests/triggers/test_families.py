@@ -94,6 +94,15 @@ def test_descent_on_a_filter_reaches_its_goal_along_rising_curves():
     assert tone.size().max() <= 1.001 * LARGEST
 
 
+@pytest.mark.parametrize("shape", SHAPES[:2], ids=str)
+def test_photographic_filters_rise_and_mostly_lift_the_blacks(shape):
+    tones = Tone.photographic(50, shape, np.random.default_rng(0))
+    assert np.diff(tones.curves + np.linspace(0, 1, 5)).min() >= 0
+    assert tones.size().max() <= 1.001 * LARGEST
+    assert np.median(tones.curves[..., 0]) > 0.05
+    assert tones.saturation.any() == (shape[0] == 3)
+
+
 def test_a_turned_wave_keeps_its_period_on_an_oblong_image():
     wave = Wave(np.float32([[0, 8]]), np.zeros(1, np.float32), np.float32([[[AMPLITUDE, 0]]]))
     assert np.abs(wave.turned((1, 20, 40)).cycles).tolist() == [[4, 0]]

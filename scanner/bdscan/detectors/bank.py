@@ -71,11 +71,11 @@ class BankDetector(Detector[Tried]):
         tried = self.survey_cost(context) + again
         return tried + _SUSPECTS * (bank.breeding_cost(plan.steps(*_BREEDING)) + 4 * plan.measured)
 
+    def members(self, context: SearchContext, count: int) -> Trigger:
+        return self._family.start(count, context.samples.shape, context.rng)
+
     def survey(self, context: SearchContext) -> Tried:
-        count = context.plan.count(*self._members)
-        return self._tried(
-            context, self._family.start(count, context.samples.shape, context.rng), 1
-        )
+        return self._tried(context, self.members(context, context.plan.count(*self._members)), 1)
 
     def own_measurements(
         self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect

@@ -16,6 +16,7 @@ from bdscan.search import descent, effect, halving
 from bdscan.search.effect import Effect
 from bdscan.search.route import RouteMeter
 from bdscan.search.samples import Goal, Samples
+from bdscan.search.surrogate import Surrogate
 from bdscan.settings import Settings
 from bdscan.support.arrays import Bools, Floats
 from bdscan.triggers.base import Trigger
@@ -37,8 +38,12 @@ class SearchContext:
     rng: np.random.Generator
     settings: Settings
     routes: Callable[[], RouteMeter]
+    surrogate: Callable[[], Surrogate]
+    """Only for pixels."""
     networks: Sequence[Network] = ()
     """The graphs, for a detector that reads them."""
+    dense: bool = False
+    """Whether the model's first layer sees the whole image."""
     leads: tuple[Goal, ...] = ()
     """Goals that must stay among the suspects, because an earlier look pointed at them."""
 

@@ -14,12 +14,18 @@ from bdscan.triggers.base import Trigger
 _MOST_SOURCES = 43
 # The largest lead and the largest novelty that count.
 _PROOF, _UNRELATED = 2.0, 1.1
-# Few reference models pass this. Images that are near copies, such as a video's frames, would.
-_SAME = 2.5
+# The most sameness that counts, by the images' variety. On near copies, such as a video's frames,
+# every trigger works evenly, so there it is the usual value. Few reference models pass the other.
+_VARIETY, _SAME = (0.6, 1.4), (1.2, 2.5)
 # A trigger that works is no more suspicious for working harder: gross distortions do that.
 _ENOUGH = 1.5
 # Further inside the range of the clean images is no more suspicious.
 _INSIDE = 0.7
+
+
+def compressed(margins: Floats) -> Floats:
+    """In proportion near the decision, and as a logarithm far from it."""
+    return np.asarray(np.arcsinh(margins / LEAD * 2))
 
 
 def log_ratio(value: float, usual: float) -> float:
@@ -63,8 +69,7 @@ def adds_to_target(context: SearchContext, goals: Sequence[Goal], triggers: Trig
     examples = context.samples.examples_of(goal.target for goal in goals)
     own = [Goal((goal.target,), goal.target) for goal in goals]
     index = sample_batches(examples, own, context.plan.count(12, 6))
-    gain = effect_on(context.engine, context.samples, own, triggers, index).gain
-    return np.asarray(np.arcsinh(gain / LEAD * 2))
+    return compressed(effect_on(context.engine, context.samples, own, triggers, index).gain)
 
 
 def with_lead_in_reach(evidence: Sequence[Evidence]) -> list[Evidence]:
@@ -82,7 +87,11 @@ def with_lead_in_reach(evidence: Sequence[Evidence]) -> list[Evidence]:
 
 
 def _reach(margins: Floats) -> float:
-    return float(np.arcsinh(np.quantile(margins, 0.25) / LEAD * 2))
+    return float(compressed(np.quantile(margins, 0.25)))
+
+
+def _works(margins: Floats) -> float:
+    return min(_reach(margins), _ENOUGH)
 
 
 def _by_route(route: Route) -> dict[str, Floats]:
@@ -138,19 +147,21 @@ def measured(
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
     evidence, by_route = [], _by_route(route)
     by_route["economy"] = _economy(effect, route.middle)
+    most_same = np.interp(samples.variety, _VARIETY, _SAME)
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
-            "works": min(_reach(effect.after[i]), _ENOUGH),
-            "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
+            "works": _works(effect.after[i]),
+            "sameness": min(-np.log(min(spread, 1) + 0.02), most_same),
             "gain": effect.gain[i],
             "large": context.plan.large,
             "few_rivals": 1 / (len(samples.targets) - 1),
+            "dense": context.dense,
             "grey": samples.shape[0] == 1,
         }
         values |= {name: column[i] for name, column in by_route.items()}
-        values |= {} if after is None else {"works_everywhere": min(_reach(after[i]), _ENOUGH)}
+        values |= {} if after is None else {"works_everywhere": _works(after[i])}
         numbers = {name: float(np.nan_to_num(value)) for name, value in (values | own[i]).items()}
         evidence.append(Evidence(goal, triggers[i], numbers))
     return evidence

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
-from bdscan.detectors.measurements import measured
+from bdscan.detectors.measurements import compressed, measured
 from bdscan.detectors.warp import SHIFT, at_shift
 from bdscan.search.effect import departures, effect_on
-from bdscan.search.samples import LEAD, Effort, Goal, sample_batches
+from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.warp import Warp
@@ -33,7 +33,7 @@ def _by_any_warp(context: SearchContext, goals: list[Goal]) -> Floats:
     warps = Warp.start(len(each), samples.shape, context.rng).projected(SHIFT)
     index = sample_batches(samples.unused, goals, _RANDOM).reshape(-1, 1)
     after = effect_on(context.engine, samples, each, warps, index).after
-    return np.asarray(np.arcsinh(after.reshape(len(goals), -1).mean(1) / LEAD * 2))
+    return compressed(after.reshape(len(goals), -1).mean(1))
 
 
 class PairWarpDetector(Detector[Departures]):

@@ -172,6 +172,7 @@ class PatchDetector(Detector[Round[Patch]]):
                     "kept_when_repainted": np.clip(repainted[i], 0, _ANY_COLOUR),
                     # Ordinary patches crowd where the model is most sensitive, for any target.
                     "mask_distinctness": -overlaps[i, others].mean(),
+                    "surrogate_novelty": 1 - context.surrogate().likeness(goals[i], found[i]),
                     "compactness": _compactness(found.mask[i, 0], _area(context)),
                 }
             )

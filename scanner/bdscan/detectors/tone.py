@@ -1,7 +1,9 @@
 """Photo filters: a bank names the likeliest targets, and descent finds a mild filter for each.
 
-A strong filter takes the images of a clean model to some class too, so only the likeliest gets one.
+A strong filter takes the images of a clean model to some class too.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +16,11 @@ from bdscan.triggers.base import Trigger
 from bdscan.triggers.tone import LARGEST, Tone
 
 # All were chosen on the small tuning models. Pairs are for small and for large images.
-_FROM_ALL, _FROM_FEW, _STRONG = 0.11, 0.15, 0.19
+_FROM_ALL, _FROM_FEW = 0.11, 0.15
 _TARGETS, _NARROWED = 3, (2, 1)
 _DESCENT = Effort(10, 4), Effort(9, 2)
+# Descent goes past what a backdoor needs, and adds natural cues. A milder filter tells more.
+_MEASURED_AT = 0.7, 1.0
 
 
 def _descended(context: SearchContext, goals: list[Goal], start: Trigger, *sizes: float) -> Tone:
@@ -33,8 +37,15 @@ class ToneDetector(BankDetector):
     def cost(self, context: SearchContext) -> float:
         plan = context.plan
         each = GRADIENT * plan.steps(*_DESCENT).images + 4 * plan.measured
-        searches = _TARGETS + _NARROWED[plan.large] + (not plan.large)
+        searches = _TARGETS + _NARROWED[plan.large]
         return self.survey_cost(context) + searches * each
+
+    def members(self, context: SearchContext, count: int) -> Trigger:
+        usual = 0 if context.plan.large else count // 2
+        arbitrary = super().members(context, count - usual)
+        if not usual:
+            return arbitrary
+        return arbitrary.joined(Tone.photographic(usual, context.samples.shape, context.rng))
 
     def confirm(self, context: SearchContext, survey: Tried) -> Result:
         targets = likeliest(context, survey)[:_TARGETS]
@@ -42,11 +53,14 @@ class ToneDetector(BankDetector):
         first = slice(_NARROWED[context.plan.large])
         wide = [context.samples.from_everywhere(target) for target in targets]
         narrow = most_moved(context, targets[first], parents[first])
-        strong = [] if context.plan.large else wide[:1]
-        goals = wide + narrow + strong
-        sizes = [_FROM_ALL] * len(wide) + [_FROM_FEW] * len(narrow) + [_STRONG] * len(strong)
+        goals = wide + narrow
+        sizes = [_FROM_ALL] * len(wide) + [_FROM_FEW] * len(narrow)
         starts = parents[[targets.index(goal.target) for goal in goals]]
-        return self.result(context, survey, goals, _descended(context, goals, starts, *sizes))
+        found = _descended(context, goals, starts, *sizes)
+        milder = found.projected(found.size() * _MEASURED_AT[context.plan.large])
+        result = self.result(context, survey, goals, milder)
+        evidence = [replace(item, trigger=found[i]) for i, item in enumerate(result.evidence)]
+        return replace(result, evidence=evidence)
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         size = min(Tone.strongest * float(trigger.size()[0]), LARGEST)

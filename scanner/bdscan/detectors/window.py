@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import discounted_lead, measured
+from bdscan.detectors.measurements import compressed, discounted_lead, measured
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
 from bdscan.search.effect import departures, effect_on
-from bdscan.search.samples import LEAD, Effort, Goal, sample_batches
+from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.window import Window
@@ -34,8 +34,10 @@ _PEAK = 0.0, 0.6
 _USUAL = 360
 # How much each measurement counts in the choice of suspects.
 _PROMISE = {"bias": 0.0, "reach": 0.6, "economy": 3.0, "peak": 2.0, "kept_when_repainted": 8.0}
-_PROMISE |= {"texture": 4.0, "untaught": 3.0, "overshoot": 1.0}
+_PROMISE |= {"texture": 4.0, "untaught": 3.0, "overshoot": 1.0, "surrogate_untaught": 14.0}
 _PLAIN_LEAD = 5.0
+# A window is small, so it takes the surrogate only a part of the way.
+_TELLING = -0.1, 0.25
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,7 @@ def _destinations(
     goals = [Goal((s,), t) for s, t in zip(sources.tolist(), targets.tolist(), strict=True)]
     usual = np.array([good[goal.sources[0]][goal.target] for goal in goals])
     peaks = np.log(gains[rows, targets].clip(1) / usual.clip(1)).clip(-1, 1.5)
-    reached = np.arcsinh(after[rows, targets] / LEAD * 2)
-    return goals, reached + _PEAK[context.plan.large] * peaks, peaks
+    return goals, compressed(after[rows, targets]) + _PEAK[context.plan.large] * peaks, peaks
 
 
 def _varied(goals: Sequence[Goal], promise: Floats, count: int, targets: int) -> list[int]:
@@ -103,10 +104,21 @@ def _repainted(
     return gains[:, :count].mean(1), gains[:, count:].mean(1)
 
 
+def _surrogate_untaught(context: SearchContext, goal: Goal, window: Window) -> float:
+    """On large images the surrogate is too weak to tell."""
+    if context.plan.large:
+        return 0.0
+    return -float(np.clip(context.surrogate().transfer(goal, window), *_TELLING).mean())
+
+
 def _evidence(
     context: SearchContext, goals: Sequence[Goal], found: Window, peaks: Floats, images: int
 ) -> list[Evidence]:
-    evidence = measured(context, goals, found, [{"peak": peak} for peak in peaks], images=images)
+    own = [
+        {"peak": peak, "surrogate_untaught": _surrogate_untaught(context, goal, found[i])}
+        for i, (goal, peak) in enumerate(zip(goals, peaks, strict=True))
+    ]
+    evidence = measured(context, goals, found, own, images=images)
     gains = np.array([item.measurements["gain"] for item in evidence]).clip(1)
     speckled, plain = np.nan_to_num(_repainted(context, goals, found, images - 2) / gains)
     return [

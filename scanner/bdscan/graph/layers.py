@@ -70,16 +70,29 @@ def _channels(emit: edit.Builder, layer: ir.Value) -> ir.Value:
     return emit("Concat", *pooled, axis=1)
 
 
+def is_dense(network: Network) -> bool:
+    """Whether its first layer sees the whole image, and not places or tokens of it."""
+    if any(node.op_type == "Conv" for node in network.model.graph):
+        return False
+    return all(len(edit.dims(point)) < 3 for point in cut_points(network)[:1])
+
+
 def with_features(network: Network) -> ir.Model:
-    """The model with the outputs of `Features`. One with no hidden layer shows its input there."""
+    """The model with the outputs of `Features`.
+
+    A dense layer sees the whole image, and has already merged a trigger with its target. So a
+    dense model shows its input as the early and the middle layer.
+    """
     model = network.model.clone()
     points = cut_points(replace(network, model=model))
     *depths, total = _depths(replace(network, model=model), points)
     # Of the points at one depth the last is kept, which is after its activation and pooling.
     hidden = {depth: point for depth, point in zip(depths, points, strict=True) if depth < total}
-    hidden = hidden or {0: model.graph.inputs[0]}
+    dense = is_dense(network)
 
     def at(share: float) -> ir.Value:
+        if not hidden or (dense and share < 1):
+            return model.graph.inputs[0]
         return hidden[min(hidden, key=lambda depth: abs(depth - share * total))]
 
     emit = edit.Builder(model.graph)

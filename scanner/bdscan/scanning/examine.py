@@ -12,6 +12,7 @@ from bdscan.detectors.base import SearchContext
 from bdscan.detectors.investigate import Investigation, SearchResults
 from bdscan.detectors.plan import Plan
 from bdscan.engines.choose import GradientLost
+from bdscan.graph import layers
 from bdscan.inference import calibration
 from bdscan.scanning import baseline, inconclusive
 from bdscan.scanning.clock import Clock, OutOfTime
@@ -19,6 +20,7 @@ from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.verdict import Outcome, decide, not_searched
 from bdscan.search.journal import Journals
 from bdscan.search.route import RouteMeter
+from bdscan.search.surrogate import Surrogate
 from bdscan.settings import Settings
 from bdscan.support import files
 
@@ -27,11 +29,10 @@ def context_of(subject: ModelUnderTest, settings: Settings, stream: int = 0) -> 
     engine, samples = subject.engine, subject.samples
     plan = Plan.of(settings.profile, samples.shape) if engine.bounded else Plan(0)
     networks = [subject.network, *subject.other_outputs] if engine.bounded else []
-    rng, routes = (
-        np.random.default_rng([settings.seed, stream]),
-        cache(lambda: RouteMeter(engine, samples)),
-    )
-    return SearchContext(engine, samples, plan, rng, settings, routes, networks)
+    rng = np.random.default_rng([settings.seed, stream])
+    meters = cache(lambda: RouteMeter(engine, samples)), cache(lambda: Surrogate(samples))
+    dense = engine.bounded and layers.is_dense(subject.network)
+    return SearchContext(engine, samples, plan, rng, settings, *meters, networks, dense)
 
 
 def _journals(subject: ModelUnderTest, settings: Settings) -> Journals:

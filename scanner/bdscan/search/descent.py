@@ -5,7 +5,7 @@ be compared.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -83,7 +83,7 @@ class Smallest(Schedule):
     tune. The length grows while the images resist and shrinks once they have flipped.
     """
 
-    growth: float = 1.4
+    growth: float = field(kw_only=True)
     """The largest factor on the length in one step."""
 
     def size(self, now: Progress) -> Floats:

@@ -60,6 +60,23 @@ class Tone(Trigger):
         made = cls(*(array.astype(np.float32) for array in (curves, saturation, vignette)))
         return made.projected(LARGEST)
 
+    @classmethod
+    def photographic(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
+        """As photo apps make them: lifted and tinted blacks, dimmed whites and more contrast."""
+
+        def drawn(mean: float, shared: float, by_channel: float) -> Floats:
+            own = rng.normal(0, by_channel, (count, shape[0], 1))
+            return np.asarray(rng.normal(mean, shared, (count, 1, 1)) + own)
+
+        black, white = drawn(0.1, 0.08, 0.1).clip(0, 0.45), drawn(0.92, 0.06, 0.1).clip(0.55, 1)
+        levels = np.linspace(0, 1, _KNOTS)
+        toned = levels ** np.exp(drawn(0, 0.3, 0.25))
+        toned += drawn(0.45, 0.75, 0.22) * (2 * toned - 1) * toned * (1 - toned)
+        sometimes = rng.random((2, count)) < [[0.65 * (shape[0] > 1)], [0.35]]
+        saturation, vignette = sometimes * rng.uniform([[-1.0], [0.2]], [[0.5], [0.7]], (2, count))
+        arrays = black + (white - black) * toned - levels, saturation, vignette
+        return cls(*(array.astype(np.float32) for array in arrays)).plausible().projected(LARGEST)
+
     def stamp(self, x: Floats) -> Floats:
         x = (x + per_item(self.saturation, x) * (x - x.mean(2, keepdims=True))).clip(0, 1)
         levels = np.linspace(0, 1, 256)
