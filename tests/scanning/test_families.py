@@ -1,6 +1,6 @@
 """Backdoors of each family, planted in a tiny model, from the scan to the guard and the repair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import onnxruntime
@@ -247,8 +247,13 @@ def test_a_trigger_that_switches_on_is_lost_at_half_its_strength(world):
     def even(emit, flat):
         return emit("Mul", emit("Add", emit("ReduceMean", flat, [1]), 0.06), 0.5)
 
-    lost = [of_the_target(context_for(world, u), "tone")["lost_at_half"] for u in (steep, even)]
-    assert lost[0] > lost[1] + 0.15
+    def lost(unit):
+        context, detector = context_for(world, unit), table.named("tone")
+        context = replace(context, leads=(context.samples.from_everywhere(TARGET),))
+        found = detector.confirm(context, detector.survey(context)).evidence
+        return max(e.measurements["lost_at_half"] for e in found if e.goal.target == TARGET)
+
+    assert lost(steep) > lost(even) + 0.15
 
 
 def test_mixes_are_not_looked_for_among_three_classes(world):

@@ -14,9 +14,8 @@ from bdscan.triggers.base import Trigger
 _MOST_SOURCES = 43
 # The largest lead and the largest novelty that count.
 _PROOF, _UNRELATED = 2.0, 1.1
-# The most sameness that counts, by the images' variety. On near copies, such as a video's frames,
-# every trigger works evenly, so there it is the usual value. Few reference models pass the other.
-_VARIETY, _SAME = (0.6, 1.4), (1.2, 2.5)
+# Few reference models pass this. Images that are near copies, such as a video's frames, would.
+_SAME = 2.5
 # A trigger that works is no more suspicious for working harder: gross distortions do that.
 _ENOUGH = 1.5
 # Further inside the range of the clean images is no more suspicious.
@@ -147,13 +146,12 @@ def measured(
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
     evidence, by_route = [], _by_route(route)
     by_route["economy"] = _economy(effect, route.middle)
-    most_same = np.interp(samples.variety, _VARIETY, _SAME)
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
             "reach": _reach(effect.after[i]),
             "works": _works(effect.after[i]),
-            "sameness": min(-np.log(min(spread, 1) + 0.02), most_same),
+            "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
             "gain": effect.gain[i],
             "large": context.plan.large,
             "few_rivals": 1 / (len(samples.targets) - 1),

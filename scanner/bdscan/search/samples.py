@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bdscan.engines.base import all_margins, unpacked
+from bdscan.engines.base import unpacked
 from bdscan.search.journal import Journal
 from bdscan.support.arrays import Bytes, Floats, Ints
 
@@ -84,13 +84,6 @@ class Samples:
         for source, index in (*self.search.items(), *self.unused.items()):
             owners[index] = source
         return owners
-
-    @cached_property
-    def variety(self) -> float:
-        """How much the margins of other classes vary among the images of a usual source."""
-        spreads = {s: all_margins(self.logits[own]).std(0) for s, own in self.unused.items()}
-        foreign = (own[np.arange(len(own)) != source] for source, own in spreads.items())
-        return float(np.median([own.mean() for own in foreign]))
 
     def all_pairs(self) -> list[Goal]:
         return [Goal((s,), t) for s in self.classes for t in self.targets if s != t]
