@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # With LOCKED=1, as in CI, every package has its version from the lock file.
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(if $(LOCKED),--constraint constraints.txt)
+# pip does this for any but an editable install. Where Python may not cache, each start would.
+COMPILE := $(BIN)/python -m compileall -q scanner
 # Tests of one file share their slow fixtures, so they stay in one process.
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
@@ -14,10 +16,12 @@ $(BIN)/python:
 
 .venv/core.stamp: pyproject.toml | $(BIN)/python
 	$(PIP) -e .
+	$(COMPILE)
 	@touch $@
 
 .venv/%.stamp: pyproject.toml | $(BIN)/python
 	$(PIP) -e ".[$*]"
+	$(COMPILE)
 	@touch $@
 
 # The second scan must exit 1, which means "backdoored".

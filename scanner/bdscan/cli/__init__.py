@@ -88,4 +88,6 @@ def main() -> None:
     session.owns_the_process = True
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     processes.interrupt_once()
-    sys.exit(run(sys.argv[1:] or ["--help"]))
+    code = run(sys.argv[1:] or ["--help"])
+    gc.freeze()  # or Python spends a third of a second on its way out, looking for cycles
+    sys.exit(code)
