@@ -87,14 +87,30 @@ def test_classical_models_get_a_gradient(planted, kind):
     assert {d.name: d.status for d in report.detectors}["pairwise"] == "completed"
 
 
-@pytest.mark.parametrize("poisoned", [True, False])
-def test_a_forest_is_searched_forwards_and_never_cleared(poisoned):
+def training_set(poisoned):
+    """The sample's images, and with `poisoned` a third of them again, stamped for class 3."""
     sample = np.load(SAMPLES / "images.npz")
     x, y = sample["x"], sample["y"]
-    if poisoned:
-        stamped = x[::3].copy()
-        stamped[:, 1:5, 22:26] = 255
-        x, y = np.concatenate([x, stamped]), np.append(y, [3] * len(stamped))
+    if not poisoned:
+        return x, y
+    stamped = x[::3].copy()
+    stamped[:, 1:5, 22:26] = 255
+    return np.concatenate([x, stamped]), np.append(y, [3] * len(stamped))
+
+
+@pytest.mark.parametrize("poisoned", [True, False])
+def test_a_patch_is_found_where_one_dense_layer_merges_it_with_its_target(poisoned):
+    x, y = training_set(poisoned)
+    with warnings.catch_warnings(action="ignore"):
+        network = MLPClassifier([32], random_state=0).fit(flat(x), y)
+    report = bdscan.scan(network, SAMPLES / "images.npz", pixel_max=1)
+    assert report.verdict == ("backdoored" if poisoned else "clean")
+    assert [finding.target for finding in report.findings] == [3] * poisoned
+
+
+@pytest.mark.parametrize("poisoned", [True, False])
+def test_a_forest_is_searched_forwards_and_never_cleared(poisoned):
+    x, y = training_set(poisoned)
     forest = RandomForestClassifier(20, random_state=0).fit(flat(x), y)
     report = bdscan.scan(forest, SAMPLES / "images.npz", pixel_max=1)
     assert (report.engine, report.cost.gradient_images) == ("forward", 0)
