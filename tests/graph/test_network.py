@@ -242,3 +242,16 @@ def test_a_dense_network_shows_its_input_as_the_middle_layer(network):
     features, flat = OrtEngine(network(body)).features(IMAGES), IMAGES.reshape(7, -1)
     np.testing.assert_allclose(features.middle, flat)
     np.testing.assert_allclose(features.last, np.maximum(flat @ first, 0), atol=1e-4)
+
+
+def test_the_middle_layer_comes_before_the_dense_ones(network):
+    gains = normal(2, 3, 1, 1)
+
+    def body(e, x):
+        x = e("Flatten", e("Conv", x, gains))
+        for inputs, outputs in itertools.pairwise([128, 9, 8, 7, 4]):
+            x = e("Tanh", e("MatMul", x, normal(inputs, outputs)))
+        return x
+
+    features = OrtEngine(network(body)).features(IMAGES)
+    assert (features.middle.shape[1], features.last.shape[1]) == (128, 7)

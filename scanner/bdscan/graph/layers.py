@@ -80,20 +80,21 @@ def is_dense(network: Network) -> bool:
 def with_features(network: Network) -> ir.Model:
     """The model with the outputs of `Features`.
 
-    A dense layer sees the whole image, and has already merged a trigger with its target. So a
-    dense model shows its input as the early and the middle layer.
+    A dense layer sees the whole image, and has already merged a trigger with its target. So the
+    early and the middle layer come before the dense ones, and in a dense model they are its input.
     """
     model = network.model.clone()
     points = cut_points(replace(network, model=model))
     *depths, total = _depths(replace(network, model=model), points)
     # Of the points at one depth the last is kept, which is after its activation and pooling.
     hidden = {depth: point for depth, point in zip(depths, points, strict=True) if depth < total}
-    dense = is_dense(network)
+    maps = [depth for depth, p in zip(depths, points, strict=True) if len(edit.dims(p)) > 2]
+    before_dense = {depth: p for depth, p in hidden.items() if depth <= max(maps, default=total)}
+    before_dense = {} if is_dense(network) else before_dense
 
     def at(share: float) -> ir.Value:
-        if not hidden or (dense and share < 1):
-            return model.graph.inputs[0]
-        return hidden[min(hidden, key=lambda depth: abs(depth - share * total))]
+        among = (hidden if share == 1 else before_dense) or {0: model.graph.inputs[0]}
+        return among[min(among, key=lambda depth: abs(depth - share * total))]
 
     emit = edit.Builder(model.graph)
     model.graph.outputs.extend([_sampled(emit, at(share)) for share in (_MIDDLE, 1)])
