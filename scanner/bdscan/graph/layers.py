@@ -92,13 +92,14 @@ def with_features(network: Network) -> ir.Model:
     before_dense = {depth: p for depth, p in hidden.items() if depth <= max(maps, default=total)}
     before_dense = {} if is_dense(network) else before_dense
 
-    def at(share: float) -> ir.Value:
-        among = (hidden if share == 1 else before_dense) or {0: model.graph.inputs[0]}
+    def at(share: float, among: dict[int, ir.Value]) -> ir.Value:
+        among = among or {0: model.graph.inputs[0]}
         return among[min(among, key=lambda depth: abs(depth - share * total))]
 
+    early, middle, last = at(_EARLY, before_dense), at(_MIDDLE, before_dense), at(1, hidden)
     emit = edit.Builder(model.graph)
-    model.graph.outputs.extend([_sampled(emit, at(share)) for share in (_MIDDLE, 1)])
-    model.graph.outputs.extend([_channels(emit, at(share)) for share in (_EARLY, _MIDDLE)])
+    model.graph.outputs.extend([_sampled(emit, layer) for layer in (middle, last)])
+    model.graph.outputs.extend([_channels(emit, layer) for layer in (early, middle)])
     return model
 
 

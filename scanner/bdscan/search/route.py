@@ -14,7 +14,7 @@ from bdscan.engines.base import Engine, margins
 from bdscan.search.effect import Effect, stamped_images
 from bdscan.search.samples import Goal, Samples, sample_batches
 from bdscan.support.arrays import Bools, Floats, Ints
-from bdscan.support.vectors import ridge_inverse, unit
+from bdscan.support.vectors import ridge_head, ridge_inverse, unit
 from bdscan.triggers.base import Trigger
 
 # The clean images that a ridge head is fitted to: fewer if they are heavy.
@@ -72,9 +72,6 @@ class _Layer:
     def clean(self, rows: Ints) -> Floats:
         return np.asarray(self._x[rows] * self._unit + self._centre)
 
-    def _head(self, values: Floats | Bools) -> Floats:
-        return np.asarray((self._inverse @ (values - values.mean())).astype(np.float32) @ self._x)
-
     def move(self, before: Floats, after: Floats, wanted: Bools, logit: Floats) -> list[float]:
         """The fields of a `Move`. Of the clean images, `wanted` marks those of the target, and
         `logit` holds the target's.
@@ -82,12 +79,12 @@ class _Layer:
         moves = (after - before) / self._unit
         start = (before.mean(0) - self._centre) / self._unit
         ways = np.stack([moves.mean(0), self._x[wanted].mean(0) - start])
-        by_trigger, by_nature = ways @ self._head(wanted)
+        by_trigger, by_nature = ways @ ridge_head(self._x, self._inverse, wanted)
         taken, natural = np.maximum(np.linalg.norm(ways, axis=1), 1e-12)
         return [
             unit(ways).prod(0).sum(),
             by_trigger / max(by_nature, 1e-6),
-            ways[0] @ self._head(logit),
+            ways[0] @ ridge_head(self._x, self._inverse, logit),
             np.log(taken / natural + 1e-3),
             ((np.median(after, 0) - self._highest) / self._spread).max(),
             taken**2 / max((moves**2).sum(1).mean(), 1e-24),

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bdscan.search.samples import Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
-from bdscan.support.vectors import ridge_inverse, unit
+from bdscan.support.vectors import ridge_head, ridge_inverse, unit
 from bdscan.triggers.base import Trigger
 
 # Chosen on the small tuning models.
@@ -54,7 +54,7 @@ class _Head:
         self._inverse = ridge_inverse(self._x)
 
     def transfer(self, before: Floats, after: Floats, wanted: Floats) -> float:
-        weights = (self._inverse @ (wanted - wanted.mean())).astype(np.float32) @ self._x
+        weights = ridge_head(self._x, self._inverse, wanted)
         by_nature = (wanted @ self._x / wanted.sum() + self._centre - before) @ weights
         return float((after - before) @ weights / max(by_nature, 1e-3))
 

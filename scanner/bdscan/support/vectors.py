@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bdscan.support.arrays import Floats
+from bdscan.support.arrays import Bools, Floats
 
 
 def per_item(numbers: Floats | float, like: Floats) -> Floats:
@@ -28,3 +28,8 @@ def ridge_inverse(x: Floats, penalty: float = 0.1) -> Floats:
     kernel = (x @ x.T).astype(float)
     ridge = penalty * kernel.diagonal().mean() + 1e-12
     return np.asarray(np.linalg.inv(kernel + ridge * np.eye(len(kernel))))
+
+
+def ridge_head(x: Floats, inverse: Floats, values: Floats | Bools) -> Floats:
+    """The weights that give `values` from the centred items `x`, whose `ridge_inverse` is known."""
+    return np.asarray((inverse @ (values - values.mean())).astype(np.float32) @ x)
