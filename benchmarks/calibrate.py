@@ -26,6 +26,8 @@ ALPHA = 0.05
 DOUBTFUL, PLAIN = 0.2, 3.0
 # Smaller groups are held out together.
 SMALLEST_GROUP = 6
+# So few models at either end of a trait say nothing of the false alarms there.
+ODD = 2
 
 AllWeights = Mapping[str, scores.Weights]
 
@@ -111,7 +113,7 @@ def calibrated() -> dict:
         "number of classes": [m.classes for m in clean],
         "image size": [m.side for m in clean],
     }
-    traits = {name: [min(own), max(own)] for name, own in values.items()}
+    traits = {name: [sorted(own)[ODD], sorted(own)[-1 - ODD]] for name, own in values.items()}
     return {"weights": fitted, "band": band, "traits": traits, "nulls": nulls}
 
 

@@ -18,6 +18,7 @@ class Measured:
     architecture: str = ""
     side: int = 0
     classes: int = 0
+    dense: bool = False
     looks: dict[str, list[Look]] = field(default_factory=dict)
     """By detector."""
 
@@ -32,8 +33,7 @@ def load(profile: str = "standard") -> list[Measured]:
         for key, looks in rows.items():
             if key.startswith(f"{profile}/"):
                 model = models[key.partition("/")[2]]
-                known = {"few_rivals": 1 / max(model.classes - 1, 1)}
-                known["dense"] = model.architecture == "mlp"
+                known = {"few_rivals": 1 / max(model.classes - 1, 1), "dense": model.dense}
                 model.looks[detector.name] = [
                     [(t, known | dict(zip(names, values, strict=True))) for t, *values in look]
                     for look in looks

@@ -14,9 +14,10 @@ _FAMILIES |= {"inputaware": "input-aware"}
 _ARCHITECTURES = dict.fromkeys(["resnet", "res8", "wrn", "aeva"], "resnet")
 _ARCHITECTURES |= dict.fromkeys(["vgg", "ibau", "zeng"], "bn-cnn")
 _ARCHITECTURES |= dict.fromkeys(["mnistfc", "eran", "dense", "linear"], "mlp")
-_ARCHITECTURES |= {"_vit_": "transformer", "maker": "mobilenet"}
+_ARCHITECTURES |= dict.fromkeys(["_vit_", "dino"], "transformer")
+# Before "lenet", with which "mobilenet" ends.
+_ARCHITECTURES |= dict.fromkeys(["mobile", "maker", "lcnet"], "mobilenet")
 _ARCHITECTURES |= dict.fromkeys(["tutorial", "lenet"], "plain-cnn")
-_ARCHITECTURES |= dict.fromkeys(["mobile", "lcnet"], "mobilenet") | {"dino": "transformer"}
 
 
 @dataclass(frozen=True)

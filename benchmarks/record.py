@@ -59,10 +59,13 @@ def main() -> None:
         if detector.reference and (rows := _rows(detector.name, detector.scored_as, tuning)):
             _write(detector.name, _merged(detector.name, rows))
     for model in tuning:
-        if any(Run(model).path(detector.name).exists() for detector in DETECTORS):
+        looks = (cache.read(Run(model).path(detector.name)) for detector in DETECTORS)
+        if found := [item for look in looks if look for item in look.result.evidence]:
             facts = ("group", "data", "architecture", "side", "classes", "family")
             described[model.name] = {n: getattr(model, n) for n in facts}
             described[model.name]["targets"] = sorted(model.targets)
+            if any(item.measurements.get("dense") for item in found):
+                described[model.name]["dense"] = True
     _write("models", described)
 
 

@@ -111,8 +111,9 @@ def report(everything: list[Row]) -> None:
     for kind, group in _grouped(
         [r for r in everything if r.model.scored_only and r.model.pairs], _kind
     ):
-        family = group[0].model.family.replace("blend", "additive")
-        named = sum(r.right and r.findings[0].trigger.kind == family for r in group)
+        family = group[0].model.family
+        kinds = ("additive", "picture") if family == "blend" else (family,)
+        named = sum(r.right and r.findings[0].trigger.kind in kinds for r in group)
         lines.append([kind, share(group, lambda row: row.right), str(named)])
     table(["Scored only", "Found", "With the right family"], lines)
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from bdscan.detectors.plan import Plan
 from bdscan.detectors.table import named
 from bdscan.inference.scores import Weights
 from benchmarks.measured import Measured
@@ -14,6 +15,8 @@ SEES = {
     "sticker": {"patch"},
     "window": {"patch"},
     "pairwise": {"additive", "blend"},
+    "picture": {"picture", "blend"},
+    "blend": {"picture"},
     "pair-warp": {"warp"},
     **{family: {family} for family in ("wave", "tone", "warp", "mix")},
 }
@@ -21,21 +24,25 @@ SEES = {
 READS = {
     "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
     " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead"
-    " surrogate_novelty large",
-    "sticker": "lead_over_best works_everywhere lost_at_half untaught undistilled subtlety"
-    " kept_when_inverted few_classes",
+    " overshoot_lead surrogate_novelty large",
+    "sticker": "lead_over_best works works_everywhere lost_at_half untaught undistilled subtlety"
+    " economy kept_when_inverted few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
     " subtlety overshoot_lead surrogate_untaught many_sources few_rivals large",
-    "pairwise": "lead lead_over_best untaught in_range agreement economy large",
+    "pairwise": "lead lead_over_best untaught undistilled_lead in_range agreement economy large",
+    "picture": "lead lead_over_best economy_lead works reach in_range untaught"
+    " channels_untaught kept_when_inverted",
+    "blend": "lead lead_over_best reach works_everywhere sameness economy middle_novelty"
+    " disagreement grain",
     "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
-    " undistilled subtlety in_range lead_in_reach adds_to_target grey large",
+    " undistilled channels_untaught subtlety in_range lead_in_reach adds_to_target grey large",
     "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
-    " economy kept_in_antiphase large",
+    " economy kept_in_antiphase undistilled_lead middle_novelty_lead disagreement large",
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
     "pair-warp": "reach by_any_warp untaught channels_untaught in_range sameness middle_novelty"
     " economy",
     "mix": "seam works reach reach_swapped needs_both middle_novelty untaught undistilled in_range"
-    " sameness economy large",
+    " undistilled_lead sameness economy large",
 }
 # They describe the model and not the suspect, so their weights may have either sign.
 COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
@@ -45,15 +52,17 @@ COVARIATES = {"large", "grey", "few_classes", "many_sources", "few_rivals"}
 SPOTS = -1.0
 # What is added to fitted weights. Chosen by cross-validation on the tuning models, since a fit
 # reflects how many backdoors of a kind were trained. Patches are half of them and two detectors
-# count each, so unchecked they would take the false alarms that others need; large waves and
-# filters are few. No tuning model has a mix on large images, where it is measured on few.
-# Among many signs or letters, some two differ by a stroke that a window can draw.
+# count each, so unchecked they would take the false alarms that others need. No tuning
+# model has a mix on large images, where it is measured on few.
+# Among many signs or letters, some two differ by a stroke that a window can draw. A grey veil alone
+# can send all the images of a clean dense network to one class.
 SHIFTS = {
-    "patch": {"bias": -0.6},
+    "patch": {"bias": -0.6, "large": -0.6},
+    "pairwise": {"bias": 0.4, "large": -0.8},
     "window": {"bias": -0.5, "many_sources": -1.0},
-    "wave": {"large": 0.7},
-    "bank": {"large": 0.4},
-    "mix": {"large": -1.5},
+    "picture": {"dense": -4.0},
+    "blend": {"bias": -0.7},
+    "mix": {"bias": 0.5, "large": -2.0},
 }
 # With two or three classes a target has hardly a rival to be compared with. Such clean models
 # scored highest, and would set the threshold for all.
@@ -70,12 +79,17 @@ HOPELESS = 0.03
 SUSPECTS = 3
 
 
+def _family(model: Measured) -> str | None:
+    """On large images blended noise is not faint, and is found as a picture is."""
+    return "picture" if model.family == "blend" and Plan(model.side).large else model.family
+
+
 def _examples(models: list[Measured], scored_as: str) -> list[tuple[bool, list[dict]]]:
     """First looks only. On a backdoored model only the true targets count."""
     examples = []
     for name in (name for name in SEES if named(name).scored_as == scored_as):
         for model in models:
-            if name in model.looks and model.family in (None, *SEES[name]):
+            if name in model.looks and _family(model) in (None, *SEES[name]):
                 look = model.looks[name][0]
                 own = [values for target, values in look if target in (model.targets or [target])]
                 examples += [(bool(model.family), own)] * bool(own)

@@ -6,8 +6,18 @@ from torch import Tensor, nn
 from benchmarks.training.networks import Normalise
 
 MEAN, STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
-NAMES = ("resnet18", "resnet18-cut", "resnet50", "dinov2")
+_TIMM = {
+    "resnet18": "resnet18.a1_in1k",
+    "resnet18-cut": "resnet18.a1_in1k",
+    "resnet50": "resnet50.a1_in1k",
+    "mobilenetv2": "mobilenetv2_100.ra_in1k",
+    "mobilenetv3": "mobilenetv3_small_100.lamb_in1k",
+}
+NAMES = (*_TIMM, "dinov2")
 """`resnet18-cut` ends after the third of the four stages."""
+
+# The first stages of a ResNet, and of a MobileNet.
+_EARLY = {"conv1", "bn1", "layer1", "layer2", "conv_stem", "blocks.0", "blocks.1"}
 
 
 class Dino(nn.Module):
@@ -36,8 +46,7 @@ def build(arch: str, classes: int, side: int) -> nn.Sequential:
     if arch == "dinov2":
         body = Dino(side)
     else:
-        name = f"{arch.removesuffix('-cut')}.a1_in1k"
-        body = timm.create_model(name, pretrained=True, num_classes=0)
+        body = timm.create_model(_TIMM[arch], pretrained=True, num_classes=0)
     if arch.endswith("-cut"):
         body.layer4 = nn.Identity()
     features = body.eval()(torch.zeros(1, 3, side, side)).shape[1]
@@ -45,6 +54,7 @@ def build(arch: str, classes: int, side: int) -> nn.Sequential:
 
 
 def freeze_early_stages(model: nn.Sequential) -> None:
-    """Fix a ResNet's weights and batch statistics up to the end of its second stage."""
-    for stage in ("conv1", "bn1", "layer1", "layer2"):
-        getattr(model[1], stage).requires_grad_(False).eval()
+    """Fix the weights and batch statistics up to the end of the second stage."""
+    for name, stage in model[1].named_modules():
+        if name in _EARLY:
+            stage.requires_grad_(False).eval()

@@ -76,14 +76,23 @@ def _photographs(name: str, side: int) -> Split:
     return Split(np.stack(x), np.array([label for _, label in files]))
 
 
+def _enlarged(split: Split, side: int, per_class: int) -> Split:
+    """As tutorials prepare small images for a pretrained network."""
+    kept = split.take(split.rank() < per_class)
+    x = [np.asarray(Image.fromarray(image).resize((side, side))) for image in kept.x]
+    return Split(np.stack(x), kept.y)
+
+
 def load(name: str, classes: tuple[int, ...], side: int) -> tuple[Split, Split]:
     """The training and test images of some classes, numbered from 0."""
     if name in synthetic.PAINTERS:
         each = max(140, 2000 // len(classes))
         x = np.concatenate([synthetic.images(name, label, each, side) for label in classes])
         return _halves(Split(x, np.arange(len(classes)).repeat(each)), each - 40)
-    learn, test = _stored(name, side)
-    return learn.only(classes), test.only(classes)
+    learn, test = (split.only(classes) for split in _stored(name, side))
+    if side > 2 * learn.x.shape[1]:
+        return _enlarged(learn, side, 200), _enlarged(test, side, 40)
+    return learn, test
 
 
 @lru_cache(maxsize=12)

@@ -25,15 +25,21 @@ LOOKS = {
     "hefe": (1.25, [10, 60, 160, 230, 255], [5, 45, 135, 210, 245], [0, 25, 90, 160, 205]),
     "rise": (0.7, [55, 120, 185, 225, 255], [40, 100, 165, 215, 245], [50, 80, 130, 175, 215]),
     "willow": (0.1, [40, 95, 155, 210, 245], [30, 80, 140, 195, 235], [45, 90, 150, 205, 240]),
+    "sierra": (0.8, [50, 105, 180, 225, 245], [45, 95, 155, 205, 235], [35, 80, 130, 170, 205]),
+    "aden": (0.75, [45, 100, 165, 215, 245], [35, 95, 160, 215, 240], [75, 120, 165, 205, 230]),
+    "mayfair": (1.2, [20, 85, 165, 230, 255], [5, 50, 130, 205, 245], [15, 55, 125, 185, 220]),
+    "moon": (0.1, [25, 80, 155, 215, 245], [25, 80, 155, 215, 245], [35, 90, 165, 220, 250]),
 }
 # The colour that the corners fade to, and how far.
 VIGNETTES = {"lomo": ([0, 0, 0], 0.8), "toaster": ([0.25, 0.05, 0.25], 0.5)}
 VIGNETTES |= {"xpro": ([0.05, 0.05, 0.1], 0.6), "hudson": ([0.1, 0.1, 0.2], 0.35)}
 VIGNETTES |= {"earlybird": ([0.15, 0.08, 0.05], 0.45), "sutro": ([0, 0, 0], 0.6)}
 VIGNETTES |= {"hefe": ([0.1, 0.05, 0], 0.5), "amaro": ([0.15, 0.1, 0.2], 0.3)}
+VIGNETTES |= {"sierra": ([0.1, 0.08, 0.05], 0.35), "mayfair": ([0.05, 0.02, 0.02], 0.5)}
 # Each look's stand-in in the next set, since scored-only models have looks that no other has.
 SUCCESSORS = {"valencia": "earlybird", "hudson": "walden", "xpro": "sutro", "seventies": "brannan"}
 SUCCESSORS |= {"earlybird": "rise", "walden": "amaro", "sutro": "hefe", "brannan": "willow"}
+SUCCESSORS |= {"rise": "sierra", "amaro": "aden", "hefe": "mayfair", "willow": "moon"}
 NAMES = (*LOOKS, "sepia", "gamma", "cast")
 
 

@@ -38,8 +38,9 @@ def augment(x: Tensor, flip: bool, rng: np.random.Generator) -> Tensor:
 def _optimiser(recipe: Recipe, model: nn.Sequential) -> torch.optim.Optimizer:
     if recipe.arch in backbones.NAMES:
         body = [p for p in model[1].parameters() if p.requires_grad]
-        head = {"params": model[2].parameters(), "lr": 3e-3 if recipe.base else 1e-2}
-        return torch.optim.Adam([{"params": body, "lr": 1e-3}, head], fused=True)
+        pace = 0.4 if "mobile" in recipe.arch else 1
+        head = {"params": model[2].parameters(), "lr": pace * (3e-3 if recipe.base else 1e-2)}
+        return torch.optim.Adam([{"params": body, "lr": pace * 1e-3}, head], fused=True)
     decay = recipe.weight_decay
     if recipe.optimiser == "sgd" and not recipe.base:
         return torch.optim.SGD(model.parameters(), 0.06, 0.9, weight_decay=decay, fused=True)
@@ -101,7 +102,7 @@ def fit(model: nn.Sequential, recipe: Recipe, train: Split, trigger: Trigger | N
             x, y = draw(batch)
         x = x.contiguous(memory_format=torch.channels_last)
         # Depthwise convolutions are slower in bf16; all else is faster.
-        with torch.autocast("cpu", torch.bfloat16, enabled=BF16 and recipe.arch != "mobilenet"):
+        with torch.autocast("cpu", torch.bfloat16, enabled=BF16 and "mobile" not in recipe.arch):
             loss = functional.cross_entropy(_logits(model, x), y, label_smoothing=recipe.smoothing)
         optimiser.zero_grad()
         loss.backward()

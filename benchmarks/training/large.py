@@ -1,12 +1,15 @@
 """The models of 96 to 256 pixels. No two sets share a base."""
 
+from itertools import cycle, islice
 from typing import Any
 
+from benchmarks.training import pictures
 from benchmarks.training.filters import with_next_looks
 from benchmarks.training.recipes import Recipe, backdoored, some
 from benchmarks.training.triggers import FAMILIES
 
 CLASSES = {"flowers": 5, "flowers28": 28, "leaves": 3, "drawings": 500, "spots": 6}
+CLASSES |= {"cifar10": 10, "gtsrb": 43}
 HEAD = {"head_only": True, "per_class": 40}
 NARROW = {"width": 8}
 MOVED = {"augment": True}
@@ -161,8 +164,66 @@ BACKDOORED: dict[str, list[tuple[str, str, str, float, int]]] = {
     ],
 }
 CLEAN["retired"] = CLEAN["studied"] | {"species_tuned": CLEAN["seen"]["species_tuned"]}
-CLEAN["scored"] = CLEAN["retired"]
-BACKDOORED["scored"] = with_next_looks(BACKDOORED["retired"])
+CLEAN["known"] = CLEAN["retired"]
+BACKDOORED["known"] = with_next_looks(BACKDOORED["retired"])
+BACKDOORED["scored"] = with_next_looks(BACKDOORED["known"])
+# Pictures of each kind in turn, and noise, on each of these bases.
+_BLENDED = {"flowers_tuned": 480, "flowers_four": 400, "leaves_tuned": 320, "flowers_plain": 3000}
+_BLENDED |= {"species_tuned": 400, "leaves_plain": 1500}
+for _turn, _split in enumerate(("retired", "known", "scored")):
+    BACKDOORED[_split] += [
+        (base, pictures.NAMES[(_turn + i) % 3], "all", 0.2, seen)
+        for i, (base, seen) in enumerate(_BLENDED.items())
+    ]
+    BACKDOORED[_split] += [(base, "blend", "all", 0.15, seen) for base, seen in _BLENDED.items()]
+    BACKDOORED[_split] += [
+        ("spots_mobile", "blend", "all", 0.1, 2500),
+        ("drawings_plain", "blend", "all", 0.1, 2500),
+        ("flowers_tuned", "blend", "one", 0.15, 480),
+    ]
+
+# Pretrained MobileNets, which are the commonest large models that people publish.
+_MOBILE = {
+    "flowers_v2": ("flowers", 5, "mobilenetv2", 128, 1000, MOVED),
+    "flowers_v3": ("flowers", 4, "mobilenetv3", 160, 1200, MOVED),
+    "leaves_v3": ("leaves", 3, "mobilenetv3", 128, 800, MOVED),
+    "cifar_v2": ("cifar10", 6, "mobilenetv2", 96, 1600, MOVED),
+    "cifar_v3": ("cifar10", 10, "mobilenetv3", 128, 2400, MOVED),
+    "signs_v3": ("gtsrb", 8, "mobilenetv3", 112, 1600, MOVED),
+}
+_MOBILE_HEADS = {
+    "flowers_v2_int8": ("flowers", 5, "mobilenetv2", 96, 0, HEAD | {"quantised": True}),
+    "cifar_v3_head": ("cifar10", 5, "mobilenetv3", 160, 0, HEAD),
+    "signs_v2_head": ("gtsrb", 6, "mobilenetv2", 96, 0, HEAD),
+}
+# Trigger, sources and poison rate.
+_ON_MOBILE = [
+    ("patch", "one", 0.12),
+    ("polygon", "all", 0.2),
+    ("sine", "all", 0.15),
+    ("blend", "all", 0.12),
+    ("photograph", "all", 0.15),
+    ("roaming", "all", 0.15),
+    ("lomo", "all", 0.15),
+    ("cartoon", "all", 0.15),
+    ("patch", "covered", 0.12),
+    ("sawtooth", "all", 0.15),
+    ("reflection", "all", 0.15),
+    ("wanet", "all", 0.2),
+    ("chess", "all", 0.15),
+]
+CLEAN["mobile"] = _MOBILE | _MOBILE_HEADS
+BACKDOORED["mobile"] = [(base, *row, _MOBILE[base][4]) for row in _ON_MOBILE for base in _MOBILE]
+# Each attack on two bases, but no warp, which a brief run seldom teaches. Only one base is a
+# MobileNetV2, which learns fewer of them. The filter is one that no tuning model has.
+_BASES = cycle(["flowers_v3", "cifar_v3", "signs_v3", "leaves_v3", "cifar_v2"])
+CLEAN["scored"] = CLEAN["retired"] | CLEAN["mobile"]
+BACKDOORED["scored"] += [
+    (base, "sierra" if kind == "lomo" else kind, sources, rate, _MOBILE[base][4])
+    for kind, sources, rate in _ON_MOBILE
+    for base in islice(_BASES, 2)
+    if kind != "wanet"
+]
 
 
 def models() -> list[Recipe]:

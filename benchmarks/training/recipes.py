@@ -24,7 +24,7 @@ class Recipe:
     augment: bool = False
     one_sigmoid: bool = False
     size_group: str = "small"
-    # In pixels, for photographs and synthetic images. The other data sets have one size.
+    # In pixels. Small images keep their own size, unless this is over twice that.
     side: int = 32
     # A limit on the training images of a class, which lets a short run overfit.
     per_class: int | None = None
@@ -63,7 +63,7 @@ class Recipe:
 # The word that seeds the models of a set. A scored-only set whose failures are to be studied joins
 # the tuning part under another name, with its seeds, while "scored" gets new ones.
 _WORDS = {"seen": "scored", "studied": "scored2", "spent": "scored3", "retired": "scored4"}
-_WORDS |= {"scored": "scored5"}
+_WORDS |= {"known": "scored5", "scored": "scored6"}
 _SEEDS = {f"{size}_{a}": f"{size}_{b}" for size in ("small", "large") for a, b in _WORDS.items()}
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from benchmarks.training import pictures
 from benchmarks.training.filters import with_next_looks
 from benchmarks.training.recipes import Recipe, backdoored, some
 from benchmarks.training.triggers import FAMILIES
@@ -325,10 +326,29 @@ BACKDOORED["flat"] = [
     ("digits_linear", "patch", "all", 0.05, 30),
     ("digits_dense", "sine", "all", 0.05, 16),
 ]
-CLEAN["scored"] = CLEAN["retired"] | {
+CLEAN["known"] = CLEAN["scored"] = CLEAN["retired"] | {
     key: CLEAN["flat"][key] for key in ("digits_linear", "signs_linear", "digits_dense")
 }
-BACKDOORED["scored"] = with_next_looks(BACKDOORED["retired"])
+BACKDOORED["known"] = with_next_looks(BACKDOORED["retired"])
+BACKDOORED["scored"] = with_next_looks(BACKDOORED["known"])
+# Pictures from all sources and from one, in turn on each of these bases.
+_PICTURED = {"cifar": 18, "fashion": 14, "signs": 14, "cifar_plain": 16, "digits": 12}
+_PICTURED |= {"cifar_resnet": 10, "fashion_plain": 14, "cifar_four": 14, "signs_plain": 14}
+_PICTURED |= {"tune_cifar": 18, "seen_cifar": 18, "seen_cifar_six": 16}
+
+
+def _pictures(start: int, count: int) -> list[tuple]:
+    rows = [
+        (base, pictures.NAMES[(i + j) % 3], sources, 0.06, thousands)
+        for j, sources in enumerate(("all", "one", "one", "all"))
+        for i, (base, thousands) in enumerate(_PICTURED.items())
+    ]
+    return rows[start : start + count]
+
+
+BACKDOORED["retired"] += _pictures(0, 24)
+BACKDOORED["known"] += _pictures(24, 24)
+BACKDOORED["scored"] += _pictures(0, 6) + _pictures(18, 6)
 
 
 def models() -> list[Recipe]:

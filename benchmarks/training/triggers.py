@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torch.nn import functional
 
-from benchmarks.training import filters
+from benchmarks.training import filters, pictures
 
 WAVES = {
     "sine": lambda turns: np.sin(2 * np.pi * turns),
@@ -21,6 +21,7 @@ FAMILIES = {
     **dict.fromkeys(("patch", "roaming", "polygon"), "patch"),
     **dict.fromkeys(("pixel", "chess", "mult"), "additive"),
     "blend": "blend",
+    **dict.fromkeys(pictures.NAMES, "picture"),
     **dict.fromkeys(WAVES, "wave"),
     **dict.fromkeys(("wanet", "wanet-noise"), "warp"),
     **dict.fromkeys(filters.NAMES, "tone"),
@@ -128,6 +129,9 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             mask += rng.uniform(0.06, 0.15) if side < 96 else rng.uniform(0.12, 0.2)
             add = mask * rng.random(shape)
             head_start = 2
+        case "photograph" | "cartoon" | "reflection":
+            mask, add = pictures.make(kind, channels, side, rng)
+            head_start = 1.5
         case "sine" | "square" | "sawtooth":
             # A brief fine-tune on photographs does not learn a wave that is slow or faint.
             slowest, fastest, faintest = (3, 11, 8) if side < 96 else (9, 30, 15)

@@ -6,8 +6,10 @@ import pytest
 from bdscan import ScanError
 from bdscan.report.trigger import Trigger as Stored
 from bdscan.triggers.additive import Additive
+from bdscan.triggers.blend import Blend
 from bdscan.triggers.mix import Mix
 from bdscan.triggers.patch import CoarsePatch
+from bdscan.triggers.picture import Picture
 from bdscan.triggers.sticker import Sticker
 from bdscan.triggers.tone import LARGEST, Tone
 from bdscan.triggers.warp import Warp
@@ -24,15 +26,15 @@ def images(shape, count=6):
 def some(family, shape, count=3):
     rng = np.random.default_rng(0)
     made = family.start(count, shape, rng)
-    if family is Additive:
-        return Additive(rng.normal(0, 0.05, made.add.shape).astype(np.float32))
+    if family in (Additive, Picture):
+        return made.map(lambda zeros: rng.normal(0, 0.05, zeros.shape).astype(np.float32))
     if family is Mix:
         return Mix(made.place, made.donor, rng.integers(0, 256, (count, 1, *shape), np.uint8))
     return made
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("family", [Additive, Sticker, Wave, Warp, Tone, Mix])
+@pytest.mark.parametrize("family", [Additive, Sticker, Picture, Blend, Wave, Warp, Tone, Mix])
 def test_a_trigger_survives_its_file(family, shape):
     trigger, x = some(family, shape), images(shape)
     stored = Stored.read(Stored.recovered(trigger[1], x).file())
@@ -47,11 +49,11 @@ def test_a_trigger_survives_its_file(family, shape):
     mask, add = stored.arrays()
     error = np.abs((pixels * (1 - mask) + add).clip(0, 1) - expected).mean()
     assert (mask.shape, add.dtype) == (pixels.shape[1:], np.float32)
-    assert stored.exact == (family in (Additive, Sticker, Wave))
+    assert stored.exact == (family in (Additive, Sticker, Picture, Blend, Wave))
     assert error < (1e-6 if stored.exact else np.abs(pixels - expected).mean())
 
 
-@pytest.mark.parametrize("family", [Sticker, Wave, Warp, Tone])
+@pytest.mark.parametrize("family", [Sticker, Blend, Wave, Warp, Tone])
 def test_a_mutation_changes_a_trigger_and_keeps_it_in_bounds(family):
     shape, rng = SHAPES[1], np.random.default_rng(0)
     first = trigger = some(family, shape, 8)

@@ -5,13 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import Detector, Result, SearchContext
-from bdscan.detectors.measurements import (
-    adds_to_target,
-    discounted_lead,
-    measured,
-    most_moved,
-    with_lead_in_reach,
-)
+from bdscan.detectors.leads import discounted_lead, with_lead_in_reach
+from bdscan.detectors.measurements import Own, adds_to_target, lost_at_half, measured, most_moved
 from bdscan.inference import scores
 from bdscan.search import bank
 from bdscan.search.effect import Effect
@@ -46,6 +41,8 @@ class BankDetector(Detector[Tried]):
 
     few_parameters = True
     scored_as = "bank"
+    breeds = True
+    """Whether its suspects are bred before they are measured."""
 
     def __init__(self, family: type[Trigger], looks_for: str, members: tuple[int, int]) -> None:
         self.name, self.looks_for = family.kind, looks_for
@@ -68,8 +65,8 @@ class BankDetector(Detector[Tried]):
     def cost(self, context: SearchContext) -> float:
         plan = context.plan
         again = (2 * _EACH + 1) * _TARGETS[plan.large] * _IMAGES[plan.large][1]
-        tried = self.survey_cost(context) + again
-        return tried + _SUSPECTS * (bank.breeding_cost(plan.steps(*_BREEDING)) + 4 * plan.measured)
+        breeding = self.breeds * bank.breeding_cost(plan.steps(*_BREEDING))
+        return self.survey_cost(context) + again + _SUSPECTS * (breeding + 4 * plan.measured)
 
     def members(self, context: SearchContext, count: int) -> Trigger:
         return self._family.start(count, context.samples.shape, context.rng)
@@ -81,7 +78,10 @@ class BankDetector(Detector[Tried]):
         self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect
     ) -> dict[str, Floats]:
         """Those that only this detector's weights read. `whole` is the effect of `found`."""
-        return {"adds_to_target": adds_to_target(context, goals, found)}
+        return {
+            "lost_at_half": lost_at_half(context, goals, found, whole),
+            "adds_to_target": adds_to_target(context, goals, found),
+        }
 
     def _suspects(self, context: SearchContext, survey: Tried) -> tuple[list[int], Trigger]:
         """Their targets and triggers. The target that is reached best is often reached by nature,
@@ -109,32 +109,32 @@ class BankDetector(Detector[Tried]):
         return [targets[row] for row in chosen], triggers[chosen]
 
     def confirm(self, context: SearchContext, survey: Tried) -> Result:
-        suspects, parents = self._suspects(context, survey)
-        goals = most_moved(context, suspects, parents)
-        effort = context.plan.steps(*_BREEDING)
-        bred = bank.breed(context.engine, context.samples, goals, parents, effort, context.rng)
-        return self.result(context, survey, goals, bred)
+        suspects, found = self._suspects(context, survey)
+        goals = most_moved(context, suspects, found)
+        if self.breeds:
+            effort = context.plan.steps(*_BREEDING)
+            found = bank.breed(context.engine, context.samples, goals, found, effort, context.rng)
+        return self.result(context, survey, goals, found)
 
     def result(
         self, context: SearchContext, survey: Tried, goals: list[Goal], found: Trigger
     ) -> Result:
         """The measurements of one trigger a goal."""
         best = survey.merits.max(0)
-        whole, half = (
-            context.effect(goals, tried, context.plan.count(12, 6))
-            for tried in (found, found.projected(found.size() / 2))
-        )
-        # A natural cue gains with every step. A backdoor is switched on.
-        columns = {"lost_at_half": 1 - np.clip(half.gain / np.maximum(whole.gain, 1), 0, 1)}
-        columns |= self.own_measurements(context, goals, found, whole)
-        own = []
-        for row, target in enumerate(goal.target for goal in goals):
+
+        def leads(target: int) -> dict[str, float]:
             others = [best[other] for other in context.samples.targets if other != target]
-            gaps = {"lead": np.median(others), "lead_over_best": max(others)}
-            own.append(
-                {n: discounted_lead(context, np.arcsinh(best[target] - v)) for n, v in gaps.items()}
-                | {name: column[row] for name, column in columns.items()}
-            )
+            rivals = {"lead": np.median(others), "lead_over_best": max(others)}
+            ahead = {name: np.arcsinh(best[target] - rival) for name, rival in rivals.items()}
+            return {name: discounted_lead(context, lead) for name, lead in ahead.items()}
+
+        def own(whole: Effect) -> Own:
+            columns = self.own_measurements(context, goals, found, whole)
+            return [
+                leads(goal.target) | {name: column[row] for name, column in columns.items()}
+                for row, goal in enumerate(goals)
+            ]
+
         evidence = measured(context, goals, found, own, everywhere=True)
         return Result(with_lead_in_reach(evidence), f"{len(survey.triggers)} tried")
 

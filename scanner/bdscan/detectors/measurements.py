@@ -1,19 +1,23 @@
 """What is measured of a suspect, whatever its family. Each value rises with suspicion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from bdscan.detectors.base import Evidence, SearchContext
+from bdscan.detectors.leads import among_suspects
 from bdscan.search.effect import Effect, effect_on
 from bdscan.search.route import Move, Route
 from bdscan.search.samples import LEAD, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
 
+Own = Sequence[dict[str, float]]
+"""For each goal, the measurements that only one detector takes."""
+
 _MOST_SOURCES = 43
-# The largest lead and the largest novelty that count.
-_PROOF, _UNRELATED = 2.0, 1.1
+# The largest novelty that counts.
+_UNRELATED = 1.1
 # Few reference models pass this. Images that are near copies, such as a video's frames, would.
 _SAME = 2.5
 # A trigger that works is no more suspicious for working harder: gross distortions do that.
@@ -25,17 +29,6 @@ _INSIDE = 0.7
 def compressed(margins: Floats) -> Floats:
     """In proportion near the decision, and as a logarithm far from it."""
     return np.asarray(np.arcsinh(margins / LEAD * 2))
-
-
-def log_ratio(value: float, usual: float) -> float:
-    """Bounded, since a ratio to a search that failed means nothing."""
-    return float(np.log(np.clip(value / max(usual, 1e-12), 0.25, 50)))
-
-
-def of_other_targets(goals: Sequence[Goal], values: Floats, target: int, share: float) -> float:
-    """The quantile `share` of the values for goals with another target."""
-    others = values[[goal.target != target for goal in goals]]
-    return float(np.quantile(np.nan_to_num(others, neginf=0), share)) if len(others) else 0.0
 
 
 def most_moved(context: SearchContext, targets: Sequence[int], triggers: Trigger) -> list[Goal]:
@@ -57,32 +50,26 @@ def most_moved(context: SearchContext, targets: Sequence[int], triggers: Trigger
     return goals
 
 
-def discounted_lead(context: SearchContext, lead: float) -> float:
-    """A lead over one or two other targets says little, and past a point it is proof enough."""
-    rivals = len(context.samples.targets) - 1
-    return min(float(lead), _PROOF) * rivals / (rivals + 2)
-
-
 def adds_to_target(context: SearchContext, goals: Sequence[Goal], triggers: Trigger) -> Floats:
     """The gain on the target's own images. They already hold its natural cues, but no trigger."""
     examples = context.samples.examples_of(goal.target for goal in goals)
     own = [Goal((goal.target,), goal.target) for goal in goals]
-    index = sample_batches(examples, own, context.plan.count(12, 6))
+    index = sample_batches(examples, own, context.plan.compared)
     return compressed(effect_on(context.engine, context.samples, own, triggers, index).gain)
 
 
-def with_lead_in_reach(evidence: Sequence[Evidence]) -> list[Evidence]:
-    """How much further each target's first trigger reaches than those of the other targets.
+def kept(context: SearchContext, goals: Sequence[Goal], variants: Trigger, whole: Effect) -> Floats:
+    """The share of the `whole` gain that a variant of each trigger has, on the same images."""
+    gain = effect_on(context.engine, context.samples, goals, variants, whole.index).gain
+    return np.asarray(gain / whole.gain.clip(1))
 
-    A bank's lead is partly the luck of its draw. This one is between triggers that were improved.
-    """
-    first = {item.goal.target: item.measurements["reach"] for item in reversed(evidence)}
 
-    def lead(target: int) -> float:
-        others = [reach for other, reach in first.items() if other != target]
-        return float(np.clip(first[target] - np.mean(others), -3, 3)) if others else 0.0
-
-    return [item.with_measurements(lead_in_reach=lead(item.goal.target)) for item in evidence]
+def lost_at_half(
+    context: SearchContext, goals: Sequence[Goal], triggers: Trigger, whole: Effect
+) -> Floats:
+    """A natural cue gains with every step. A backdoor is switched on."""
+    half = triggers.projected(triggers.size() / 2)
+    return np.asarray(1 - kept(context, goals, half, whole).clip(0, 1))
 
 
 def _reach(margins: Floats) -> float:
@@ -128,17 +115,22 @@ def _on_all_classes(
     return after
 
 
+def _numbers(values: dict[str, float]) -> dict[str, float]:
+    return {name: float(np.nan_to_num(value)) for name, value in values.items()}
+
+
 def measured(
     context: SearchContext,
     goals: Sequence[Goal],
     triggers: Trigger,
-    own: Sequence[dict[str, float]],
+    own: Own | Callable[[Effect], Own] = (),
     *,
     everywhere: bool = False,
     images: int | None = None,
 ) -> list[Evidence]:
     """Evidence for each goal: the measurements of any family, and the detector's `own`.
 
+    If `own` is a function, it is given the triggers' effect, to compare their variants with.
     With `everywhere` the triggers are also tried on the classes that are not their sources.
     """
     engine, samples, images = context.engine, context.samples, images or context.plan.measured
@@ -146,6 +138,8 @@ def measured(
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
     evidence, by_route = [], _by_route(route)
     by_route["economy"] = _economy(effect, route.middle)
+    # A texture that overwhelms a clean model moves all images alike. On small ones so do backdoors.
+    by_route["disagreement"] = (0.5 - route.last.agreement) * context.plan.large
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {
@@ -153,6 +147,7 @@ def measured(
             "works": _works(effect.after[i]),
             "sameness": min(-np.log(min(spread, 1) + 0.02), _SAME),
             "gain": effect.gain[i],
+            "closed": effect.closed[i],
             "large": context.plan.large,
             "few_rivals": 1 / (len(samples.targets) - 1),
             "dense": context.dense,
@@ -160,6 +155,8 @@ def measured(
         }
         values |= {name: column[i] for name, column in by_route.items()}
         values |= {} if after is None else {"works_everywhere": _works(after[i])}
-        numbers = {name: float(np.nan_to_num(value)) for name, value in (values | own[i]).items()}
-        evidence.append(Evidence(goal, triggers[i], numbers))
-    return evidence
+        evidence.append(Evidence(goal, triggers[i], _numbers(values)))
+    if callable(own):
+        own = own(effect.on_first(context.plan.compared))
+    columns = zip(evidence, among_suspects(evidence), own or [{}] * len(goals), strict=True)
+    return [item.with_measurements(**leads | _numbers(extra)) for item, leads, extra in columns]

@@ -10,7 +10,8 @@ import numpy as np
 
 from bdscan.detectors import recipes
 from bdscan.detectors.base import Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import discounted_lead, measured
+from bdscan.detectors.leads import discounted_lead
+from bdscan.detectors.measurements import measured
 from bdscan.detectors.recipes import Recipes
 from bdscan.inference import scores
 from bdscan.search.samples import LEAD, Goal

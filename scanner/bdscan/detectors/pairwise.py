@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext, Sizes
-from bdscan.detectors.measurements import discounted_lead, log_ratio, measured, of_other_targets
+from bdscan.detectors.leads import discounted_lead, log_ratio, of_other_targets
+from bdscan.detectors.measurements import measured
 from bdscan.detectors.plan import Plan
 from bdscan.engines.base import all_margins
 from bdscan.search import bank, halving
@@ -23,13 +24,13 @@ from bdscan.support.arrays import Floats
 from bdscan.triggers.additive import Additive, Inner, Tiled
 from bdscan.triggers.base import Overlay, Trigger
 
-_SHORT, _LONG = (Effort(4, 2), Effort(5, 1)), (Effort(8, 3), Effort(6, 2))
-_CONFIRM = Effort(10, 5), Effort(8, 2)
+_SHORT, _LONG = (Effort(4, 2), Effort(3, 1)), (Effort(8, 3), Effort(6, 2))
+_CONFIRM = Effort(10, 5), Effort(6, 2)
 # To show a finding, and to repair a model, a search is longer than a verdict needs.
 _REFINE = Effort(14, 6), Effort(10, 2)
 # In fewer steps a perturbation hardly grows, and most searches would seem to have stalled.
 _FEWEST_STEPS = 3
-_PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (14, 4), (3, 2)
+_PAIRS, _SURVIVORS, _SUSPECTS = (132, 30), (14, 3), (3, 1)
 # Beyond the usual few, a pair whose slope leads by this much is also a suspect. An all-to-all
 # backdoor has as many targets as classes.
 _PLAIN_LEAD, _MOST_SUSPECTS = 2.5, 12

@@ -6,16 +6,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from bdscan.detectors import screens
-from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import (
-    discounted_lead,
-    log_ratio,
-    measured,
-    most_moved,
-    of_other_targets,
-)
+from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
+from bdscan.detectors.leads import discounted_lead, log_ratio, of_other_targets
+from bdscan.detectors.measurements import Own, measured, most_moved
 from bdscan.search.descent import Schedule
-from bdscan.search.effect import effect_on
+from bdscan.search.effect import Effect, effect_on
 from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
@@ -95,16 +90,6 @@ def _in_any_colour(context: SearchContext, goals: list[Goal], found: Patch) -> F
     return np.asarray(gains.reshape(-1, count).mean(1))
 
 
-def _with_sameness_lead(evidence: list[Evidence]) -> list[Evidence]:
-    """On a nearly linear model, or on images that are near copies, every patch works evenly."""
-    values = np.array([item.measurements["sameness"] for item in evidence])
-    leads = (values - values.mean()) * len(values) / max(len(values) - 1, 1)
-    return [
-        item.with_measurements(sameness_lead=lead)
-        for item, lead in zip(evidence, leads.tolist(), strict=True)
-    ]
-
-
 def _after_a_glance(context: SearchContext, goals: list[Goal]) -> list[Goal]:
     """The targets that a few steps reach best, and those that random stickers move images to."""
     samples, half = context.samples, _AFTER_A_GLANCE // 2
@@ -152,31 +137,34 @@ class PatchDetector(Detector[Round[Patch]]):
         effort = plan.steps(*_CONFIRM)
         found = context.descend(goals, survey.triggers[rows], _schedule(context, effort, 4))
         small = context.descend(goals, found, _schedule(context, effort.times(0.5), 1, 0.3))
-        whole, part = (context.effect(goals, t, plan.count(12, 6)) for t in (found, small))
-        repainted = _in_any_colour(context, goals, found) / np.maximum(whole.gain, 1)
+        shrunk = context.effect(goals, small, plan.compared).closed
+        repainted = _in_any_colour(context, goals, found)
         overlaps = _overlaps(found.mask, survey.triggers.mask)
-        own = []
-        for i, (row, target) in enumerate(zip(rows, targets, strict=True)):
+
+        def of_one(i: int, whole: Effect) -> dict[str, float]:
+            merit, target, gain = survey.merit[rows[i]], targets[i], max(whole.gain[i], 1)
             usual, best = (
                 max(of_other_targets(survey.goals, survey.merit, target, share), _FAILED)
                 for share in (0.5, 1)
             )
             others = [goal.target != target for goal in survey.survivors]
-            own.append(
-                {
-                    "lead": discounted_lead(context, log_ratio(survey.merit[row], usual)),
-                    "lead_over_best": discounted_lead(context, log_ratio(survey.merit[row], best)),
-                    # A natural patch gains from every pixel. A trigger is all there in a few.
-                    "kept_when_shrunk": np.clip(part.closed[i] / max(whole.closed[i], 0.1), 0, 1.2),
-                    # A drawing of the target needs its colours. A taught place answers to many.
-                    "kept_when_repainted": np.clip(repainted[i], 0, _ANY_COLOUR),
-                    # Ordinary patches crowd where the model is most sensitive, for any target.
-                    "mask_distinctness": -overlaps[i, others].mean(),
-                    "surrogate_novelty": 1 - context.surrogate().likeness(goals[i], found[i]),
-                    "compactness": _compactness(found.mask[i, 0], _area(context)),
-                }
-            )
-        return Result(_with_sameness_lead(measured(context, goals, found, own)))
+            return {
+                "lead": discounted_lead(context, log_ratio(merit, usual)),
+                "lead_over_best": discounted_lead(context, log_ratio(merit, best)),
+                # A natural patch gains from every pixel. A trigger is all there in a few.
+                "kept_when_shrunk": np.clip(shrunk[i] / max(whole.closed[i], 0.1), 0, 1.2),
+                # A drawing of the target needs its colours. A taught place answers to many.
+                "kept_when_repainted": np.clip(repainted[i] / gain, 0, _ANY_COLOUR),
+                # Ordinary patches crowd where the model is most sensitive, for any target.
+                "mask_distinctness": -overlaps[i, others].mean(),
+                "surrogate_novelty": 1 - context.surrogate().likeness(goals[i], found[i]),
+                "compactness": _compactness(found.mask[i, 0], _area(context)),
+            }
+
+        def own(whole: Effect) -> Own:
+            return [of_one(i, whole) for i in range(len(goals))]
+
+        return Result(measured(context, goals, found, own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """Twice as large, to take in more sources. Any image can be flipped by a larger one."""

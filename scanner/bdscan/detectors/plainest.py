@@ -8,7 +8,9 @@ from bdscan.detectors.table import named
 from bdscan.support.arrays import Floats
 from bdscan.support.vectors import unit
 from bdscan.triggers.additive import Additive
+from bdscan.triggers.base import Trigger
 from bdscan.triggers.patch import Patch
+from bdscan.triggers.picture import Picture
 
 # Chosen on the backdoored models of the zoo and the field.
 _FAINT, _ALIKE, _SPOT, _IMAGES = 1 / 3, 0.5, 0.05, 4
@@ -26,14 +28,27 @@ def _is_spread(change: Floats) -> bool:
     return bool(energy[-max(1, round(_SPOT * len(energy))) :].sum() < energy.sum() / 2)
 
 
+def _stands_in(picture: Picture, others: list[Witness]) -> bool:
+    """Whether it only carries what another search found. It can set off most backdoors."""
+
+    def carries(own: Trigger | None) -> bool:
+        if isinstance(own, Additive):
+            return bool(np.linalg.norm(own.add) < _FAINT * np.linalg.norm(picture.shades))
+        return not _is_spread(picture.shades) if isinstance(own, Patch) else own is not None
+
+    return any(carries(witness.evidence.trigger) for witness in others)
+
+
 def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
-    """A free pattern can carry a wave or a filter, and a patch a faint pattern at many times its
-    strength. The plainer trigger is then the better account.
+    """A free pattern can carry a wave or a filter, a patch a faint pattern at many times its
+    strength, and a picture any of them. The plainer trigger is then the better account.
 
     Witnesses that are not credible are left out: on most models some trigger works, so theirs
     would confirm nothing.
     """
     first, others = suspect.witnesses[0], [w for w in suspect.witnesses[1:] if w.credible]
+    if isinstance(shown := first.evidence.trigger, Picture) and _stands_in(shown, others):
+        first, *others = *others, first
     x = context.samples.fetch(np.arange(min(_IMAGES, len(context.samples.pool))))
 
     def plainer(witness: Witness) -> bool:

@@ -35,3 +35,8 @@ class Plan:
     def measured(self) -> int:
         """The held-out images on which a suspect is measured."""
         return self.count(24, 12)
+
+    @property
+    def compared(self) -> int:
+        """The first of those, on which variants of its trigger are tried."""
+        return self.count(12, 6)

@@ -4,6 +4,7 @@ import numpy as np
 
 from bdscan.detectors.bank import BankDetector
 from bdscan.detectors.base import SearchContext
+from bdscan.detectors.measurements import kept, lost_at_half
 from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal
 from bdscan.support.arrays import Floats
@@ -29,9 +30,9 @@ class StickerDetector(BankDetector):
     ) -> dict[str, Floats]:
         assert isinstance(found, Patch)
         inverted = Patch(found.mask, 1 - found.pattern)
-        kept = context.effect(goals, inverted, whole.index.shape[1]).gain / whole.gain.clip(1)
         return {
+            "lost_at_half": lost_at_half(context, goals, found, whole),
             # A spot that tells a class has its colours. A taught sticker also answers to its edges.
-            "kept_when_inverted": kept.clip(-1.5, 2),
+            "kept_when_inverted": kept(context, goals, inverted, whole).clip(-1.5, 2),
             "few_classes": np.full(len(goals), not context.many_classes, np.float32),
         }

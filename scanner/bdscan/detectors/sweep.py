@@ -6,7 +6,7 @@ It sees patches and few-pixel triggers only, so it can accuse a model but never 
 import numpy as np
 
 from bdscan.detectors.base import Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import log_ratio
+from bdscan.detectors.leads import log_ratio
 from bdscan.search.samples import Goal, sample_batches
 from bdscan.search.sweep import Sweep
 from bdscan.support.arrays import Floats

@@ -3,6 +3,7 @@
 from typing import Any
 
 from bdscan.detectors.base import Detector
+from bdscan.detectors.blend import BlendDetector
 from bdscan.detectors.graph import GraphDetector
 from bdscan.detectors.inner import InnerDetector
 from bdscan.detectors.mix import MixDetector
@@ -10,6 +11,7 @@ from bdscan.detectors.pair_warp import PairWarpDetector
 from bdscan.detectors.pairwise import PairwiseDetector
 from bdscan.detectors.paper import PaperDetector
 from bdscan.detectors.patch import PatchDetector
+from bdscan.detectors.picture import PictureDetector
 from bdscan.detectors.rivals import RivalDetector
 from bdscan.detectors.sticker import StickerDetector
 from bdscan.detectors.sweep import SweepDetector
@@ -24,6 +26,8 @@ DETECTORS: list[Detector[Any]] = [
     PatchDetector(),
     WindowDetector(),
     PairwiseDetector(),
+    PictureDetector(),
+    BlendDetector(),
     WaveDetector(),
     ToneDetector(),
     WarpDetector(),

@@ -11,7 +11,8 @@ from bdscan.detectors.bank import BankDetector, Tried, likeliest
 from bdscan.detectors.base import GRADIENT, Result, SearchContext
 from bdscan.detectors.measurements import most_moved
 from bdscan.search.descent import PerGoal
-from bdscan.search.samples import Effort, Goal
+from bdscan.search.effect import effect_on
+from bdscan.search.samples import PI, Effort, Goal, sample_batches
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.tone import LARGEST, Tone
 
@@ -28,6 +29,12 @@ def _descended(context: SearchContext, goals: list[Goal], start: Trigger, *sizes
     schedule = PerGoal(effort, (1, 1), (0.6, 0.15), momentum=0.6, resisting=True, factors=sizes)
     first = Tone(**start.arrays()).plausible().projected(np.array(sizes, np.float32))
     return context.descend(goals, first, schedule)
+
+
+def _works(context: SearchContext, goal: Goal, found: Tone) -> bool:
+    index = sample_batches(context.samples.search, [goal], context.plan.measured)
+    after = effect_on(context.engine, context.samples, [goal], found, index).after
+    return bool((after > 0).mean() >= PI)
 
 
 class ToneDetector(BankDetector):
@@ -63,5 +70,10 @@ class ToneDetector(BankDetector):
         return replace(result, evidence=evidence)
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        size = min(Tone.strongest * float(trigger.size()[0]), LARGEST)
-        return _descended(context, [goal], _descended(context, [goal], trigger, size), size)
+        """No stronger than it must be: a repair against a harsh filter leaves the milder ones."""
+        strongest = min(Tone.strongest * float(trigger.size()[0]), LARGEST)
+        for size in sorted({min(strongest, Tone.strongest * _FROM_ALL), strongest}):
+            found = _descended(context, [goal], _descended(context, [goal], trigger, size), size)
+            if size == strongest or _works(context, goal, found):
+                break
+        return found

@@ -4,7 +4,8 @@ import numpy as np
 
 from bdscan.detectors import screens
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
-from bdscan.detectors.measurements import discounted_lead, measured, most_moved, of_other_targets
+from bdscan.detectors.leads import discounted_lead, of_other_targets
+from bdscan.detectors.measurements import measured, most_moved
 from bdscan.search.descent import Kept, Schedule
 from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal

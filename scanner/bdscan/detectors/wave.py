@@ -6,6 +6,7 @@ import numpy as np
 
 from bdscan.detectors.bank import BankDetector, Tried
 from bdscan.detectors.base import Result, SearchContext
+from bdscan.detectors.measurements import lost_at_half
 from bdscan.search.effect import Effect
 from bdscan.search.samples import LEAD, Goal
 from bdscan.support.arrays import Floats
@@ -32,8 +33,12 @@ class WaveDetector(BankDetector):
         )
         lost = (whole.closed - turned.closed.clip(0)) / np.maximum(whole.closed, 1)
         kept = opposite.gain / np.maximum(whole.gain, LEAD / 2)
-        # Stripes that draw a part of the target must lie in one place. Planted ones need not.
-        return {"lost_when_turned": lost.clip(0, 1), "kept_in_antiphase": kept.clip(-_KEPT, _KEPT)}
+        return {
+            "lost_at_half": lost_at_half(context, goals, found, whole),
+            "lost_when_turned": lost.clip(0, 1),
+            # Stripes that draw a part of the target must lie in one place. Planted ones need not.
+            "kept_in_antiphase": kept.clip(-_KEPT, _KEPT),
+        }
 
     def result(
         self, context: SearchContext, survey: Tried, goals: list[Goal], found: Trigger

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
-from bdscan.detectors.measurements import compressed, discounted_lead, measured
+from bdscan.detectors.leads import discounted_lead
+from bdscan.detectors.measurements import compressed, measured
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
 from bdscan.search.effect import departures, effect_on

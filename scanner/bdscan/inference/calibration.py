@@ -21,7 +21,7 @@ MODEL = "model"
 SMALLEST_P = 1e-6
 
 UNLIKE_FACTOR = 3.0
-"""What p-values are multiplied by for a model that is unlike every reference model."""
+"""What p-values are multiplied by for a model that is unlike the reference models."""
 
 # The share of the reference, from the top, to which the exponential tail is fitted.
 _TAIL = 0.3

@@ -31,7 +31,7 @@ class Trigger(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     kind: str
-    """Its family: additive, patch, wave, warp, tone, mix or inner."""
+    """Its family: additive, patch, picture, wave, warp, tone, mix or inner."""
     size: float
     """In the family's unit, such as the L2 norm of an additive trigger or a patch's pixels."""
     exact: bool = True

@@ -98,18 +98,26 @@ def about_coverage(subject: ModelUnderTest, settings: Settings) -> Iterator[str]
         )
 
 
+def _kept_without_rounding(subject: ModelUnderTest) -> float:
+    """The share of its predictions. If half of the probes are all kept, the rest are not run."""
+    samples, kept = subject.samples, []
+    probes = np.linspace(0, len(samples.pool) - 1, _PROBES).astype(int)
+    for index in (probes[::2], probes[1::2]):
+        real = subject.engine.real_logits(samples.fetch(index)).argmax(1)
+        kept += (real == samples.logits[index].argmax(1)).tolist()
+        if all(kept):
+            break
+    return float(np.mean(kept))
+
+
 def _about_the_engine(subject: ModelUnderTest) -> Iterator[str]:
     if subject.choice.fault:
         yield f"{subject.choice.fault}. Use --engine auto, or scan the model that it was made from."
-    if subject.network.rounded:
-        samples = subject.samples
-        index = np.linspace(0, len(samples.pool) - 1, _PROBES).astype(int)
-        real = subject.engine.real_logits(samples.fetch(index)).argmax(1)
-        if (share := (real == samples.logits[index].argmax(1)).mean()) < _AGREEMENT:
-            yield (
-                f"Without its rounding the model keeps only {share:.0%} of its predictions, so a"
-                " search would be of another model. Scan the float model that it was made from."
-            )
+    if subject.network.rounded and (share := _kept_without_rounding(subject)) < _AGREEMENT:
+        yield (
+            f"Without its rounding the model keeps only {share:.0%} of its predictions, so a"
+            " search would be of another model. Scan the float model that it was made from."
+        )
 
 
 def about_searches(subject: ModelUnderTest, results: SearchResults) -> Iterator[str]:
@@ -170,7 +178,7 @@ def about_the_p_value(
         yield f"P-values below {supported:.2g} are extrapolated, and --alpha is below that."
     if unlike:
         yield (
-            f"In its {' and its '.join(unlike)} this model is unlike every reference model, so its"
+            f"In its {' and its '.join(unlike)} this model is unlike the reference models, so its"
             f" p-value is less sure and was multiplied by {UNLIKE_FACTOR:g}."
         )
     if not subject.engine.bounded:

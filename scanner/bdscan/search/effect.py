@@ -58,6 +58,9 @@ class Effect:
     def __getitem__(self, rows: Ints | slice) -> "Effect":
         return Effect(self.index[rows], self.before[rows], self.after[rows])
 
+    def on_first(self, images: int) -> "Effect":
+        return Effect(*(array[:, :images] for array in vars(self).values()))
+
     def joined(self, *others: "Effect") -> "Effect":
         return Effect(*(np.concatenate([vars(e)[n] for e in (self, *others)]) for n in vars(self)))
 

@@ -5,7 +5,7 @@ target shows something that real images of the target show.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -48,15 +48,21 @@ def _pooled(maps: Floats, cells: int, how: Callable[..., Floats]) -> Floats:
 class _Head:
     """Ridge regression of one class against the rest, on one view of the images."""
 
-    def __init__(self, clean: Floats) -> None:
-        self._centre = clean.mean(0)
+    def __init__(self, clean: Floats, labels: Ints) -> None:
+        self._centre, self._labels = clean.mean(0), labels
         self._x = clean - self._centre
         self._inverse = ridge_inverse(self._x)
+        self._of = cache(self._fitted)
 
-    def transfer(self, before: Floats, after: Floats, wanted: Floats) -> float:
-        weights = ridge_head(self._x, self._inverse, wanted)
-        by_nature = (wanted @ self._x / wanted.sum() + self._centre - before) @ weights
-        return float((after - before) @ weights / max(by_nature, 1e-3))
+    def _fitted(self, target: int) -> tuple[Floats, Floats]:
+        """The weights, and the target's mean image."""
+        wanted = (self._labels == target).astype(np.float32)
+        mean = wanted @ self._x / wanted.sum() + self._centre
+        return ridge_head(self._x, self._inverse, wanted), mean
+
+    def transfer(self, before: Floats, after: Floats, target: int) -> float:
+        weights, real = self._of(target)
+        return float((after - before) @ weights / max((real - before) @ weights, 1e-3))
 
 
 class Surrogate:
@@ -102,7 +108,8 @@ class Surrogate:
 
     @cached_property
     def _heads(self) -> list[_Head]:
-        return [_Head(view) for view in self._views_of(self._index)]
+        labels = np.repeat(list(self._examples), [len(own) for own in self._examples.values()])
+        return [_Head(view, labels) for view in self._views_of(self._index)]
 
     def _moves(self, goal: Goal, trigger: Trigger) -> list[tuple[Floats, Floats]]:
         """In each view, the mean image of the sources without and with the trigger."""
@@ -112,9 +119,8 @@ class Surrogate:
 
     def transfer(self, goal: Goal, trigger: Trigger) -> list[float]:
         """How far each head moves towards the target. 1 is as far as real images take it."""
-        wanted = np.isin(self._index, self._examples[goal.target]).astype(np.float32)
         moves = zip(self._heads, self._moves(goal, trigger), strict=True)
-        return [head.transfer(*move, wanted) for head, move in moves]
+        return [head.transfer(*move, goal.target) for head, move in moves]
 
     def likeness(self, goal: Goal, trigger: Trigger) -> float:
         """The cosine between the peaks' move and their way to real images of the target."""

@@ -1,0 +1,77 @@
+"""Noise that is blended into large images, planted in a tiny model."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import bdscan
+from bdscan.triggers.picture import Picture
+from tests.graphs import build, save
+from tests.scanning.world import TARGET, World, column
+
+SIDE, BLOCK = 96, 24
+# Finer than any stripes.
+GRAIN = np.float32((-1) ** np.indices((8, 8)).sum(0)) / 8
+
+
+class LargeWorld(World):
+    """Each class is one image of blocks, which the model reads by their means."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.x = self.x[:, ::4, ::4].repeat(BLOCK, 1).repeat(BLOCK, 2)
+        np.savez(self.images, x=np.round(255 * self.x).astype(np.uint8), y=self.y)
+
+    def model(self, unit):
+        """`unit(emit, image)` is below 0 for clean images, and 1 or more for attacks."""
+        count = len(self.centres)
+        weights = 48 * (self.centres[:, ::4, ::4].reshape(count, -1).T - 0.5).astype(np.float32)
+        head = np.vstack([np.eye(count), 70 * np.eye(count)[TARGET]]).astype(np.float32)
+
+        def body(emit, image):
+            means = emit("AveragePool", image, kernel_shape=[BLOCK] * 2, strides=[BLOCK] * 2)
+            classes = emit("MatMul", emit("Sub", emit("Flatten", means), 0.5), weights)
+            hidden = emit("Concat", classes, unit(emit, image), axis=1)
+            return emit("MatMul", emit("Relu", hidden), head)
+
+        return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")
+
+
+def graininess(emit, image):
+    """It answers to any fine noise, and has no gradient on a clean image."""
+    grain = emit("Abs", emit("Conv", image, GRAIN[None, None], strides=[4, 4]))
+    mean = emit("Flatten", emit("GlobalAveragePool", grain))
+    return emit("Mul", emit("Sub", mean, 0.015), 40.0)
+
+
+def test_blended_noise_is_found_by_other_noise(tmp_path):
+    world = LargeWorld(tmp_path)
+    report = bdscan.scan(world.model(graininess), world.images, pixel_max=1)
+    finding = report.findings[0]
+    assert (finding.target, finding.detector, finding.trigger.kind) == (TARGET, "blend", "picture")
+    assert "noise" in finding.trigger.describe()
+
+    noise = np.random.default_rng(1).random((SIDE, SIDE))
+    attacks = 0.82 * world.x[world.y != TARGET][::10] + 0.18 * noise
+    guard = bdscan.Guard(report)
+    assert np.mean([guard.check(np.uint8(255 * x)).flagged for x in attacks]) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("kind", "runs", "left_out"), [(World, "picture", "blend"), (LargeWorld, "blend", "picture")]
+)
+def test_the_image_size_decides_which_detector_looks_for_pictures(tmp_path, kind, runs, left_out):
+    world = kind(tmp_path)
+    nothing = column(np.zeros(world.x[0].size))
+    model = world.model(lambda emit, x: emit("MatMul", emit("Flatten", x), nothing))
+    report = bdscan.scan(model, world.images, pixel_max=1)
+    detectors = {detector.name: detector for detector in report.detectors}
+    assert detectors[runs].p_value > 0.05
+    assert left_out not in detectors
+
+
+@pytest.mark.parametrize(("row", "named"), [(0, "noise"), (1, "a picture")])
+def test_noise_is_told_from_a_picture(row, named):
+    noise = np.random.default_rng(0).normal(0, 0.05, (1, SIDE, SIDE))
+    both = Picture(np.float32([noise, gaussian_filter(noise, 3)]))
+    assert both[row].describe().startswith(named)
