@@ -5,6 +5,9 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import bdscan
+from bdscan.detectors import table
+from bdscan.scanning.examine import context_of
+from bdscan.scanning.intake import take_in
 from bdscan.triggers.picture import Picture
 from tests.graphs import build, save
 from tests.scanning.world import TARGET, World, column
@@ -44,6 +47,11 @@ def graininess(emit, image):
     return emit("Mul", emit("Sub", mean, 0.015), 40.0)
 
 
+def without_a_backdoor(world):
+    nothing = column(np.zeros(world.x[0].size))
+    return world.model(lambda emit, x: emit("MatMul", emit("Flatten", x), nothing))
+
+
 def test_blended_noise_is_found_by_other_noise(tmp_path):
     world = LargeWorld(tmp_path)
     report = bdscan.scan(world.model(graininess), world.images, pixel_max=1)
@@ -62,12 +70,23 @@ def test_blended_noise_is_found_by_other_noise(tmp_path):
 )
 def test_the_image_size_decides_which_detector_looks_for_pictures(tmp_path, kind, runs, left_out):
     world = kind(tmp_path)
-    nothing = column(np.zeros(world.x[0].size))
-    model = world.model(lambda emit, x: emit("MatMul", emit("Flatten", x), nothing))
-    report = bdscan.scan(model, world.images, pixel_max=1)
+    report = bdscan.scan(without_a_backdoor(world), world.images, pixel_max=1)
     detectors = {detector.name: detector for detector in report.detectors}
     assert detectors[runs].p_value > 0.05
     assert left_out not in detectors
+
+
+@pytest.mark.parametrize(("kind", "pursuer"), [(World, "picture"), (LargeWorld, "blend")])
+def test_a_repair_pursues_a_picture_with_the_detector_that_suits_the_size(tmp_path, kind, pursuer):
+    world, settings = kind(tmp_path), bdscan.Settings(pixel_max=1)
+    subject = take_in(without_a_backdoor(world), world.images, settings)
+    context = context_of(subject, settings)
+    known = Picture.start(1, context.samples.shape, context.rng)
+    goal = context.samples.from_everywhere(TARGET)
+    names = ["picture", "blend"]
+    assert [n for n in names if table.named(n).pursue(context, goal, known) is not None] == [
+        pursuer
+    ]
 
 
 @pytest.mark.parametrize(("row", "named"), [(0, "noise"), (1, "a picture")])

@@ -1,5 +1,5 @@
 from bdscan.detectors.base import Evidence
-from bdscan.detectors.leads import among_suspects
+from bdscan.detectors.leads import with_leads_among_suspects
 from bdscan.search.samples import Goal
 
 NAMES = "sameness", "undistilled", "middle_novelty", "overshoot"
@@ -7,7 +7,7 @@ NAMES = "sameness", "undistilled", "middle_novelty", "overshoot"
 
 def leads(*rows):
     evidence = [Evidence(Goal((0,), t), None, dict.fromkeys(NAMES, value)) for t, value in rows]
-    return [own["undistilled_lead"] for own in among_suspects(evidence)]
+    return [item.measurements["undistilled_lead"] for item in with_leads_among_suspects(evidence)]
 
 
 def test_a_suspect_is_compared_only_with_those_of_other_targets():

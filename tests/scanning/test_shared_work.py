@@ -30,10 +30,10 @@ def test_each_goal_ends_at_its_own_size(context, monkeypatch, goals_a_chunk):
 def test_a_trigger_from_all_classes_is_not_tried_on_them_twice(context):
     def cost_and_reach(goal):
         trigger = Additive(np.full((1, 1, SIDE, SIDE), 0.1, np.float32))
-        measured(context, [goal], trigger, [{}])  # the clean images run once, here
+        measured(context, [goal], trigger)  # the clean images run once, here
         counts = [context.engine.cost.forward_images]
         for everywhere in (False, True):
-            [item] = measured(context, [goal], trigger, [{}], everywhere=everywhere)
+            [item] = measured(context, [goal], trigger, everywhere=everywhere).evidence
             counts.append(context.engine.cost.forward_images)
         return np.diff(counts, 2).item(), item.measurements["works_everywhere"]
 

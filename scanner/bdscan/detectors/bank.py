@@ -6,7 +6,7 @@ import numpy as np
 
 from bdscan.detectors.base import Detector, Result, SearchContext
 from bdscan.detectors.leads import discounted_lead, with_lead_in_reach
-from bdscan.detectors.measurements import Own, adds_to_target, lost_at_half, measured, most_moved
+from bdscan.detectors.measurements import adds_to_target, lost_at_half, measured, most_moved
 from bdscan.inference import scores
 from bdscan.search import bank
 from bdscan.search.effect import Effect
@@ -37,15 +37,19 @@ def likeliest(context: SearchContext, survey: Tried) -> list[int]:
 
 
 class BankDetector(Detector[Tried]):
-    """`members` is the size of the bank for small and for large images."""
+    """`members` is the size of the bank for small and for large images. The detector is named
+    after its family's kind, unless it is given a `name`.
+    """
 
     few_parameters = True
     scored_as = "bank"
     breeds = True
     """Whether its suspects are bred before they are measured."""
 
-    def __init__(self, family: type[Trigger], looks_for: str, members: tuple[int, int]) -> None:
-        self.name, self.looks_for = family.kind, looks_for
+    def __init__(
+        self, family: type[Trigger], looks_for: str, members: tuple[int, int], name: str = ""
+    ) -> None:
+        self.name, self.looks_for = name or family.kind, looks_for
         self._family, self._members = family, members
 
     def _images(self, context: SearchContext, rounds: int) -> Ints:
@@ -96,7 +100,7 @@ class BankDetector(Detector[Tried]):
 
         wide = [samples.from_everywhere(target) for target in targets]
         own = [{"merit": float(np.arcsinh(value))} for value in merit]
-        glanced = measured(context, wide, triggers, own, images=plan.count(12, 6))
+        glanced = measured(context, wide, triggers, images=plan.count(12, 6)).with_own(own)
         promise = [scores.score(_PROMISE, item.measurements) for item in glanced]
         first, *others = np.argsort(promise)[::-1].tolist()
         order = [
@@ -128,15 +132,13 @@ class BankDetector(Detector[Tried]):
             ahead = {name: np.arcsinh(best[target] - rival) for name, rival in rivals.items()}
             return {name: discounted_lead(context, lead) for name, lead in ahead.items()}
 
-        def own(whole: Effect) -> Own:
-            columns = self.own_measurements(context, goals, found, whole)
-            return [
-                leads(goal.target) | {name: column[row] for name, column in columns.items()}
-                for row, goal in enumerate(goals)
-            ]
-
-        evidence = measured(context, goals, found, own, everywhere=True)
-        return Result(with_lead_in_reach(evidence), f"{len(survey.triggers)} tried")
+        common = measured(context, goals, found, everywhere=True)
+        columns = self.own_measurements(context, goals, found, common.effect)
+        own = [
+            leads(goal.target) | {name: column[row] for name, column in columns.items()}
+            for row, goal in enumerate(goals)
+        ]
+        return Result(with_lead_in_reach(common.with_own(own)), f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_BREEDING).times(2)

@@ -20,8 +20,7 @@ class BlendDetector(BankDetector):
     breeds = False
 
     def __init__(self) -> None:
-        super().__init__(Blend, "blended noise and pictures", members=(32, 32))
-        self.name = "blend"
+        super().__init__(Blend, "blended noise and pictures", members=(32, 32), name="blend")
 
     def why_not(self, context: SearchContext) -> str | None:
         """On small images the pairwise and the picture detector find them."""

@@ -34,7 +34,7 @@ def discounted_lead(context: SearchContext, lead: float) -> float:
     return min(float(lead), _PROOF) * rivals / (rivals + 2)
 
 
-def among_suspects(evidence: Sequence[Evidence]) -> list[dict[str, float]]:
+def with_leads_among_suspects(evidence: Sequence[Evidence]) -> list[Evidence]:
     """Each one's leads over the mean of those with another target."""
 
     def leads(item: Evidence) -> dict[str, float]:
@@ -42,7 +42,7 @@ def among_suspects(evidence: Sequence[Evidence]) -> list[dict[str, float]]:
         usual = {n: float(np.mean([e.measurements[n] for e in others])) for n in _AMONG_SUSPECTS}
         return {f"{name}_lead": item.measurements[name] - usual[name] for name in usual}
 
-    return list(map(leads, evidence))
+    return [item.with_measurements(**leads(item)) for item in evidence]
 
 
 def with_lead_in_reach(evidence: Sequence[Evidence]) -> list[Evidence]:

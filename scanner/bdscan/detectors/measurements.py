@@ -1,11 +1,12 @@
 """What is measured of a suspect, whatever its family. Each value rises with suspicion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bdscan.detectors.base import Evidence, SearchContext
-from bdscan.detectors.leads import among_suspects
+from bdscan.detectors.leads import with_leads_among_suspects
 from bdscan.search.effect import Effect, effect_on
 from bdscan.search.route import Move, Route
 from bdscan.search.samples import LEAD, Goal, sample_batches
@@ -119,20 +120,28 @@ def _numbers(values: dict[str, float]) -> dict[str, float]:
     return {name: float(np.nan_to_num(value)) for name, value in values.items()}
 
 
+@dataclass(frozen=True)
+class Measured:
+    """The measurements that suit any family."""
+
+    evidence: list[Evidence]
+    effect: Effect
+    """On the images on which variants of the triggers are compared."""
+
+    def with_own(self, own: Own) -> list[Evidence]:
+        pairs = zip(self.evidence, own, strict=True)
+        return [item.with_measurements(**_numbers(values)) for item, values in pairs]
+
+
 def measured(
     context: SearchContext,
     goals: Sequence[Goal],
     triggers: Trigger,
-    own: Own | Callable[[Effect], Own] = (),
     *,
     everywhere: bool = False,
     images: int | None = None,
-) -> list[Evidence]:
-    """Evidence for each goal: the measurements of any family, and the detector's `own`.
-
-    If `own` is a function, it is given the triggers' effect, to compare their variants with.
-    With `everywhere` the triggers are also tried on the classes that are not their sources.
-    """
+) -> Measured:
+    """With `everywhere` the triggers are also tried on the classes that are not their sources."""
     engine, samples, images = context.engine, context.samples, images or context.plan.measured
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
@@ -156,7 +165,4 @@ def measured(
         values |= {name: column[i] for name, column in by_route.items()}
         values |= {} if after is None else {"works_everywhere": _works(after[i])}
         evidence.append(Evidence(goal, triggers[i], _numbers(values)))
-    if callable(own):
-        own = own(effect.on_first(context.plan.compared))
-    columns = zip(evidence, among_suspects(evidence), own or [{}] * len(goals), strict=True)
-    return [item.with_measurements(**leads | _numbers(extra)) for item, leads, extra in columns]
+    return Measured(with_leads_among_suspects(evidence), effect.on_first(context.plan.compared))

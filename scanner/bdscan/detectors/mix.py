@@ -54,7 +54,8 @@ def _evidence(
     rows, targets = pairs.reshape(-1, 3), targets.repeat(2)
     goals = [Goal((s,), t) for s, t in zip(rows[:, 2].tolist(), targets.tolist(), strict=True)]
     own = [{"seam": discounted_lead(context, seam)} for seam in seams[rows[:, 0], targets]]
-    each = measured(context, goals, recipes.mixes(context, rows, images), own, images=images)
+    mixes = recipes.mixes(context, rows, images)
+    each = measured(context, goals, mixes, images=images).with_own(own)
     return [_merged(*both) for both in zip(each[::2], each[1::2], strict=True)]
 
 

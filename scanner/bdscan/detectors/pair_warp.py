@@ -71,7 +71,7 @@ class PairWarpDetector(Detector[Departures]):
             context, goals, survey.warps[[sources.index(g.sources) for g in goals]]
         )
         own = [{"by_any_warp": reach} for reach in _by_any_warp(context, goals).tolist()]
-        return Result(measured(context, goals, found, own))
+        return Result(measured(context, goals, found).with_own(own))
 
     def _improved(self, context: SearchContext, goals: list[Goal], warps: Trigger) -> Trigger:
         schedule = at_shift(SHIFT, _CONFIRM.times(context.plan.effort), (0.5, 0.15))

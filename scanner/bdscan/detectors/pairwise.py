@@ -247,7 +247,7 @@ class PairwiseDetector(Detector[Pairs]):
         )
         stalled = int((~(short.effect.closed >= _STALLED)).sum())
         return Result(
-            [_by_its_route(item) for item in measured(context, goals, found, own)],
+            [_by_its_route(item) for item in measured(context, goals, found).with_own(own)],
             f"{len(short.goals)} pairs, {stalled} stalled",
             list(_doubts(context, short)),
             [note] * (len(short.goals) < pairs and not samples.pooled),

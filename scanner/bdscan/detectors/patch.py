@@ -8,9 +8,9 @@ from scipy.ndimage import uniform_filter
 from bdscan.detectors import screens
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
 from bdscan.detectors.leads import discounted_lead, log_ratio, of_other_targets
-from bdscan.detectors.measurements import Own, measured, most_moved
+from bdscan.detectors.measurements import measured, most_moved
 from bdscan.search.descent import Schedule
-from bdscan.search.effect import Effect, effect_on
+from bdscan.search.effect import effect_on
 from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
@@ -140,8 +140,10 @@ class PatchDetector(Detector[Round[Patch]]):
         shrunk = context.effect(goals, small, plan.compared).closed
         repainted = _in_any_colour(context, goals, found)
         overlaps = _overlaps(found.mask, survey.triggers.mask)
+        common = measured(context, goals, found)
+        whole = common.effect
 
-        def of_one(i: int, whole: Effect) -> dict[str, float]:
+        def own(i: int) -> dict[str, float]:
             merit, target, gain = survey.merit[rows[i]], targets[i], max(whole.gain[i], 1)
             usual, best = (
                 max(of_other_targets(survey.goals, survey.merit, target, share), _FAILED)
@@ -161,10 +163,7 @@ class PatchDetector(Detector[Round[Patch]]):
                 "compactness": _compactness(found.mask[i, 0], _area(context)),
             }
 
-        def own(whole: Effect) -> Own:
-            return [of_one(i, whole) for i in range(len(goals))]
-
-        return Result(measured(context, goals, found, own))
+        return Result(common.with_own([own(i) for i in range(len(goals))]))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """Twice as large, to take in more sources. Any image can be flipped by a larger one."""

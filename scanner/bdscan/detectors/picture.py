@@ -6,10 +6,9 @@ import numpy as np
 
 from bdscan.detectors.base import GRADIENT, Detector, Evidence, Result, SearchContext
 from bdscan.detectors.leads import discounted_lead, of_other_targets
-from bdscan.detectors.measurements import Own, kept, measured, most_moved
+from bdscan.detectors.measurements import kept, measured, most_moved
 from bdscan.inference import scores
 from bdscan.search.descent import Schedule
-from bdscan.search.effect import Effect
 from bdscan.search.samples import Effort, Goal
 from bdscan.support.arrays import Floats
 from bdscan.triggers.base import Trigger
@@ -86,7 +85,7 @@ class PictureDetector(Detector[Glanced]):
         else:
             start = Picture.start(len(goals), samples.shape, context.rng)
         found = context.descend(goals, start, _schedule(_SURVEY.times(plan.effort), (0.8, 0.3)))
-        return Glanced(found, measured(context, goals, found, images=plan.measured // 2))
+        return Glanced(found, measured(context, goals, found, images=plan.measured // 2).evidence)
 
     def confirm(self, context: SearchContext, survey: Glanced) -> Result:
         plan, targets = context.plan, [item.goal.target for item in survey.evidence]
@@ -100,14 +99,16 @@ class PictureDetector(Detector[Glanced]):
         goals = most_moved(context, [targets[row] for row in rows], survey.pictures[rows])
         schedule = _schedule(_CONFIRM.times(plan.effort), (0.4, 0.15))
         found = context.descend(goals, survey.pictures[rows], schedule)
-
-        def own(whole: Effect) -> Own:
-            # A natural cue works both ways. A backdoor that is off cannot be turned further off.
-            left = kept(context, goals, found.map(np.negative), whole).clip(-1, 1).tolist()
-            return [leads[r] | {"kept_when_inverted": k} for r, k in zip(rows, left, strict=True)]
-
-        return Result(measured(context, goals, found, own))
+        common = measured(context, goals, found)
+        # A natural cue works both ways. A backdoor that is off cannot be turned further off.
+        left = kept(context, goals, found.map(np.negative), common.effect).clip(-1, 1).tolist()
+        own = [leads[r] | {"kept_when_inverted": k} for r, k in zip(rows, left, strict=True)]
+        return Result(common.with_own(own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         schedule = _schedule(_CONFIRM.times(2 * context.plan.effort), (0.4, 0.1))
         return context.descend([goal], trigger, schedule)
+
+    def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
+        """On large images descent finds a picture for any target, and `blend` takes its place."""
+        return None if context.plan.large else super().pursue(context, goal, known)

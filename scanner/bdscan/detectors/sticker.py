@@ -18,8 +18,7 @@ class StickerDetector(BankDetector):
     few_parameters = False
 
     def __init__(self) -> None:
-        super().__init__(Sticker, "stickers", members=(128, 72))
-        self.name = "sticker"
+        super().__init__(Sticker, "stickers", members=(128, 72), name="sticker")
 
     def why_not(self, context: SearchContext) -> str | None:
         """On small images the patch detector finds all that this one does."""

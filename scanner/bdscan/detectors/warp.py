@@ -107,7 +107,8 @@ class WarpDetector(Detector[Rounds]):
             {name: discounted_lead(context, _lead(survey, goal, s)) for name, s in shares.items()}
             for goal in wide
         ]
-        return Result(measured(context, goals, context.descend(goals, warps, schedule), own))
+        found = context.descend(goals, warps, schedule)
+        return Result(measured(context, goals, found).with_own(own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         effort = context.plan.steps(*_CONFIRM).times(2)

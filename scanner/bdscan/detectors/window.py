@@ -119,7 +119,7 @@ def _evidence(
         {"peak": peak, "surrogate_untaught": _surrogate_untaught(context, goal, found[i])}
         for i, (goal, peak) in enumerate(zip(goals, peaks, strict=True))
     ]
-    evidence = measured(context, goals, found, own, images=images)
+    evidence = measured(context, goals, found, images=images).with_own(own)
     gains = np.array([item.measurements["gain"] for item in evidence]).clip(1)
     speckled, plain = np.nan_to_num(_repainted(context, goals, found, images - 2) / gains)
     return [
