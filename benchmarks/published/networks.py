@@ -16,6 +16,7 @@ Layers = deque[Layer]
 NETWORKS = {
     "mlp": "flat" + " dense relu" * 3 + " dense",
     "badnet": "valid relu average " * 2 + "flat dense relu dense softmax",
+    "badnet-first-of-two": "valid relu average " * 2 + "flat dense relu dense" + " unused" * 5,
     "badnet-deeper": "valid relu average " * 2 + "flat dense relu dense relu dense",
     "lenet": "valid relu max " * 2 + "flat dense relu dense",
     "lenet-5": "conv relu max valid relu max flat dense relu dense relu dense",
@@ -25,6 +26,7 @@ NETWORKS = {
     "norm-5": "conv norm relu conv norm relu max " * 2 + "conv norm relu mean dense relu dense",
     "elu-norm-6": "conv elu norm conv elu norm max " * 3 + "flat dense",
     "norm-elu-6": "conv norm elu conv norm elu max " * 3 + "flat dense",
+    "norm-6": "conv norm relu conv norm relu max " * 3 + "flat" + " dense norm relu" * 2 + " dense",
     "resnet-20": "conv norm relu " + "residual " * 9 + "mean dense",
     "wrn-16": "conv " + "preactivated " * 6 + "norm relu mean dense",
 }
@@ -68,6 +70,11 @@ def _preactivated(x: Tensor, layers: Layers) -> Tensor:
     return inner + (_conv(active, layers, 2) if added else x)
 
 
+def _unused(x: Tensor, layers: Layers) -> Tensor:
+    layers.popleft()
+    return x
+
+
 _STEPS: dict[str, Callable[[Tensor, Layers], Tensor]] = {
     "conv": _conv,
     "valid": partial(_conv, padded=False),
@@ -75,6 +82,7 @@ _STEPS: dict[str, Callable[[Tensor, Layers], Tensor]] = {
     "dense": _dense,
     "residual": _residual,
     "preactivated": _preactivated,
+    "unused": _unused,
     "relu": lambda x, _: x.relu(),
     "elu": lambda x, _: functional.elu(x),
     "softmax": lambda x, _: x.softmax(1),

@@ -41,12 +41,13 @@ def _tensors(content: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
 
 
 def _layers(file: Path) -> list[Layer]:
-    """In the file's order. A layer that it has under several names counts once."""
+    """Those with weights, in the file's order. One that it has under several names counts once."""
     named: dict[str, Layer] = {}
     for key, tensor in _tensors(_load(file)):
         layer, _, name = key.rpartition(".")
         named.setdefault(layer, {})[name] = tensor.detach()
-    return list({layer["weight"].data_ptr(): layer for layer in named.values()}.values())
+    weighted = (layer for layer in named.values() if "weight" in layer)
+    return list({layer["weight"].data_ptr(): layer for layer in weighted}.values())
 
 
 def export(row: Row, weights: Path, output: Path) -> None:
