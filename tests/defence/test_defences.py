@@ -20,6 +20,7 @@ from bdscan.scanning.intake import take_in
 from bdscan.search.samples import Goal
 from bdscan.triggers.additive import Additive
 from bdscan.triggers.patch import Patch
+from bdscan.triggers.picture import Picture
 from bdscan.triggers.tone import Tone
 from bdscan.triggers.warp import Warp
 from bdscan.triggers.wave import Wave
@@ -116,13 +117,13 @@ def test_under_a_filter_the_target_must_lose_by_a_margin(planted):
 
 
 @pytest.mark.parametrize("family", [Tone, Wave, Warp])
-def test_a_repair_pursues_only_the_family_that_was_found(planted, family):
+def test_a_repair_pursues_the_family_that_was_found_and_a_picture(planted, family):
     """Unlearning the patches that any model answers to costs accuracy, and removes no filter."""
     subject = take_in(planted.backdoored, planted.images, settings := bdscan.Settings())
     context = context_of(subject, settings, 2)
     known = family.start(1, context.samples.shape, context.rng)
     found = [detector.pursue(context, Goal((0, 1), TARGET), known) for detector in DETECTORS]
-    assert {type(trigger) for trigger in found if trigger is not None} == {family}
+    assert {type(trigger) for trigger in found if trigger is not None} == {family, Picture}
 
 
 def test_on_large_images_only_a_patch_takes_the_full_course():

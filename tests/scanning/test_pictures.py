@@ -8,10 +8,12 @@ from bdscan.detectors import investigate, table
 from bdscan.detectors.base import Evidence
 from bdscan.detectors.judge import Suspect, Witness
 from bdscan.detectors.plainest import plainest_first
+from bdscan.report.trigger import Trigger as StoredTrigger
 from bdscan.search.samples import Goal
 from bdscan.triggers.additive import Additive
 from bdscan.triggers.patch import Patch
 from bdscan.triggers.picture import Picture
+from bdscan.triggers.tone import Tone
 from bdscan.triggers.warp import Warp
 from tests.scanning.test_families import COLUMNS, ROWS, assert_repaired
 from tests.scanning.world import SIDE, TARGET, World, column
@@ -55,6 +57,19 @@ def test_a_blended_picture_is_found_guarded_against_and_repaired(tmp_path, bdsca
     attacks = 0.8 * world.x[world.y != TARGET][::5] + 0.2 * (0.5 + 4 * planted).clip(0, 1)
     guard = bdscan.Guard(report)
     assert np.mean([guard.check(np.uint8(255 * x)).flagged for x in attacks]) > 0.9
+    assert_repaired(world, report, attacks, bdscan_cli)
+
+
+def test_a_picture_is_repaired_when_no_scan_shows_it(tmp_path, bdscan_cli, monkeypatch):
+    world = World(tmp_path)
+    planted = foreign(world, BLOB)
+    report = bdscan.scan(world.model(matching(1.6 * planted)), world.images, pixel_max=1)
+    stand_in = Tone.start(1, (1, SIDE, SIDE), np.random.default_rng(0)).projected(0.02)
+    shown = StoredTrigger.recovered(stand_in, world.x[:4, None])
+    report.findings[:] = [report.findings[0].model_copy(update={"trigger": shown})]
+    blind = report.model_copy(update={"findings": []})
+    monkeypatch.setattr("bdscan.defence.repair.scan", lambda *_, **__: blind)
+    attacks = 0.8 * world.x[world.y != TARGET][::5] + 0.2 * (0.5 + 4 * planted).clip(0, 1)
     assert_repaired(world, report, attacks, bdscan_cli)
 
 

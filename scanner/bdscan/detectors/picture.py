@@ -17,6 +17,7 @@ from bdscan.triggers.picture import Picture
 # Chosen on the small tuning models.
 _OPACITY = 0.2
 _SCREEN, _SURVEY, _CONFIRM = Effort(4, 2), Effort(10, 3), Effort(8, 3)
+_PURSUE = Effort(16, 6)
 _FIELD, _SUSPECTS = 12, 3
 # Pictures that close less than this share of the gap have all failed alike.
 _FAILED = 0.1
@@ -110,5 +111,15 @@ class PictureDetector(Detector[Glanced]):
         return context.descend([goal], trigger, schedule)
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
-        """On large images descent finds a picture for any target, and `blend` takes its place."""
-        return None if context.plan.large else super().pursue(context, goal, known)
+        """Whatever was found, since a model that has learnt a picture also answers to filters,
+        stripes and mixes, and from other sources. Unlearning those leaves the picture at work.
+
+        On large images descent finds a picture for any target, and `blend` takes its place.
+        """
+        if context.plan.large:
+            return None
+        if isinstance(known, Picture):
+            return self.refine(context, goal, known)
+        start = Picture.start(1, context.samples.shape, context.rng)
+        wide = context.samples.from_everywhere(goal.target)
+        return context.descend([wide], start, _schedule(_PURSUE, (0.8, 0.15)))
