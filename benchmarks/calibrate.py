@@ -101,12 +101,12 @@ def calibrated() -> dict:
     fitted, held = weights.fit(models), _held_out(models)
     band, standard = _standard(models, held)
 
-    def others(found: list[Measured], reference: str) -> dict[str, list[float]]:
+    def others(found: list[Measured], reference: str, band: list[float] | None = None) -> dict:
         return _nulls(
-            [scored(m, held.get(m.name, fitted), reference) for m in found if not m.family]
+            [scored(m, held.get(m.name, fitted), reference, band) for m in found if not m.family]
         )
 
-    nulls = {"standard": standard, "quick": others(measured.load("quick"), "standard")}
+    nulls = {"standard": standard, "quick": others(measured.load("quick"), "standard", band)}
     nulls |= {name: others(everything, name) for name in ("inner", "sweep")}
     clean = [model for model in models if not model.family]
     values = {
@@ -117,15 +117,16 @@ def calibrated() -> dict:
     return {"weights": fitted, "band": band, "traits": traits, "nulls": nulls}
 
 
-def missing_looks() -> list[tuple[str, str, int]]:
-    """The model, the detector and the number of each look that the null needs next and lacks."""
+def missing_looks() -> list[tuple[str, str, str, int]]:
+    """The profile, model, detector and number of each look that the nulls need next and lack."""
     models = _searched(measured.load())
     held = _held_out(models)
     band, missing = _standard(models, held)[0], []
-    for model in (model for model in models if not model.family):
-        for name, count in _looked(model, held[model.name], "standard", band)[1].items():
-            if count > (stored := len(model.looks[name])):
-                missing.append((model.name, name, stored))
+    for profile in measured.PROFILES:
+        for model in (model for model in _searched(measured.load(profile)) if not model.family):
+            for name, count in _looked(model, held[model.name], "standard", band)[1].items():
+                if count > (stored := len(model.looks[name])):
+                    missing.append((profile, model.name, name, stored))
     return missing
 
 

@@ -7,6 +7,9 @@ from bdscan.detectors.table import DETECTORS
 from bdscan.inference.scores import Look
 from benchmarks.paths import REFERENCE
 
+PROFILES = ("standard", "quick")
+"""Those that have a reference of their own."""
+
 
 @dataclass(frozen=True, eq=False)
 class Measured:

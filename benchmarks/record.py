@@ -11,11 +11,10 @@ from bdscan.detectors.investigate import FURTHER_ROUNDS
 from bdscan.detectors.table import DETECTORS
 from bdscan.support import files
 from benchmarks import cache, models
+from benchmarks.measured import PROFILES
 from benchmarks.paths import REFERENCE
 from benchmarks.runs import Run
 from benchmarks.weights import READS
-
-PROFILES = ("standard", "quick")
 
 
 def _write(name: str, rows: dict[str, object]) -> None:

@@ -104,7 +104,7 @@ class Run:
         first = {name: self.look(name) for name in self.intake.detectors}
         failed = {name for name, look in first.items() if look.failed}
         results = investigate.SearchResults({n: [look.result] for n, look in first.items()}, failed)
-        for _ in range(investigate.FURTHER_ROUNDS * (self.profile == "standard")):
+        for _ in range(investigate.FURTHER_ROUNDS):
             for name in scores.in_doubt(results.scores("standard"), calibration().band):
                 results.looks[name].append(self.look(name, len(results.looks[name])).result)
         return results

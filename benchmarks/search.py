@@ -40,15 +40,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def _settle_doubts() -> None:
     known = {model.name: model for model in models.everything()}
-    for name, missing in groupby(calibrate.missing_looks(), itemgetter(0)):
+    for (profile, name), missing in groupby(calibrate.missing_looks(), itemgetter(0, 1)):
         if name not in known:
             print(f"{name} is not in the cache.")
             continue
-        run = Run(known[name])
+        run = Run(known[name], profile)
         with cache.claim(run.path("busy")) as mine:
-            for _, detector, number in missing if mine else ():
+            for *_, detector, number in missing if mine else ():
                 run.look(detector, number)
-                print(f"{name}: {detector}, look {number + 1}", flush=True)
+                print(f"{name}, {profile}: {detector}, look {number + 1}", flush=True)
 
 
 def main() -> None:

@@ -101,9 +101,8 @@ class Investigation:
 
     def run(self) -> None:
         self._round(to_run(self.context))
-        profile = self.context.settings.profile
-        rounds = FURTHER_ROUNDS if profile in ("standard", "thorough") else 0
-        if profile == "thorough":
+        rounds = FURTHER_ROUNDS
+        if self.context.settings.profile == "thorough":
             self._round([named(n) for n, own in self.results.scores("standard").items() if own])
             rounds -= 1
         for _ in range(rounds):
