@@ -24,8 +24,8 @@ _GLANCE, _AFTER_A_GLANCE = Effort(6, 1), 64
 # The share of a survey's steps that the targets get which pass a screen.
 _LATER = 0.6
 _CONFIRM = Effort(16, 4), Effort(10, 2)
-# `quick` saves on images, and not on the steps in which a mask shrinks.
-_QUICK = Effort(20, 2)
+# `quick` saves on images, and not on its starts or on the steps in which a mask shrinks.
+_QUICK = Effort(20, 1)
 # To show a finding, and to repair a model, a patch is searched for longer than a verdict needs.
 _REFINE, _PURSUE = (Effort(24, 4), Effort(14, 2)), (Effort(32, 3), Effort(28, 2))
 _FIELD, _SUSPECTS = (12, 6), (3, 2)
@@ -63,7 +63,7 @@ def _survey_effort(context: SearchContext) -> Effort:
 
 def _starts(context: SearchContext) -> int:
     """On some models a search falls into the trigger half the time, and else sees no trace."""
-    return 1 if context.plan.large or context.settings.profile == "quick" else 2
+    return 1 if context.plan.large else 2
 
 
 def _overlaps(masks: Floats, others: Floats) -> Floats:
