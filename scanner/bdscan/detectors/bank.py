@@ -17,7 +17,8 @@ from bdscan.triggers.base import Trigger
 _TARGETS, _EACH, _SUSPECTS = (5, 4), 3, 2
 # The fewest and the most images on which a member is tried.
 _IMAGES = (6, 10), (3, 4)
-_BREEDING = Effort(8, 4), Effort(7, 2)
+_BREEDING = Effort(6, 2), Effort(7, 2)
+_REFINE = Effort(16, 4), Effort(14, 2)
 # How much each measurement counts in the choice of suspects.
 _PROMISE = {"bias": 0.0, "merit": 1.0, "works": 0.7, "untaught": 3.0}
 
@@ -141,7 +142,7 @@ class BankDetector(Detector[Tried]):
         return Result(with_lead_in_reach(common.with_own(own)), f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        effort = context.plan.steps(*_BREEDING).times(2)
+        effort = context.plan.steps(*_REFINE)
         return bank.breed(context.engine, context.samples, [goal], trigger, effort, context.rng)
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:

@@ -24,8 +24,8 @@ from bdscan.support.arrays import Floats
 from bdscan.triggers.additive import Additive, Inner, Tiled
 from bdscan.triggers.base import Overlay, Trigger
 
-_SHORT, _LONG = (Effort(4, 2), Effort(3, 1)), (Effort(8, 3), Effort(6, 2))
-_CONFIRM = Effort(10, 5), Effort(6, 2)
+_SHORT, _LONG = (Effort(4, 1), Effort(3, 1)), (Effort(8, 2), Effort(6, 2))
+_CONFIRM = Effort(10, 3), Effort(6, 2)
 # To show a finding, and to repair a model, a search is longer than a verdict needs.
 _REFINE = Effort(14, 6), Effort(10, 2)
 # In fewer steps a perturbation hardly grows, and most searches would seem to have stalled.

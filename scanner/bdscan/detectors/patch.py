@@ -19,13 +19,12 @@ from bdscan.triggers.base import Overlay, Trigger
 from bdscan.triggers.patch import CoarsePatch, Patch
 from bdscan.triggers.sticker import Sticker
 
-_SURVEY, _SCREEN = (Effort(20, 3), Effort(14, 2)), (Effort(16, 2), Effort(14, 1))
+_SURVEY, _SCREEN = (Effort(20, 1), Effort(14, 2)), (Effort(16, 1), Effort(14, 1))
+_STARTS = 4
 _GLANCE, _AFTER_A_GLANCE = Effort(6, 1), 64
 # The share of a survey's steps that the targets get which pass a screen.
 _LATER = 0.6
-_CONFIRM = Effort(16, 4), Effort(10, 2)
-# `quick` saves on images, and not on its starts or on the steps in which a mask shrinks.
-_QUICK = Effort(20, 1)
+_CONFIRM = Effort(10, 2)
 # To show a finding, and to repair a model, a patch is searched for longer than a verdict needs.
 _REFINE, _PURSUE = (Effort(24, 4), Effort(14, 2)), (Effort(32, 3), Effort(28, 2))
 _FIELD, _SUSPECTS = (12, 6), (3, 2)
@@ -56,14 +55,14 @@ def _from_wide(context: SearchContext, effort: Effort) -> Schedule:
     return _schedule(context, effort, _WIDE * context.plan.side**2 / _area(context))
 
 
-def _survey_effort(context: SearchContext) -> Effort:
-    quick = context.settings.profile == "quick" and not context.plan.large
-    return _QUICK if quick else context.plan.steps(*_SURVEY)
+def _effort(context: SearchContext, efforts: tuple[Effort, Effort]) -> Effort:
+    """On small images a plan changes the number of starts. Longer searches find natural patches."""
+    return context.plan.steps(*efforts) if context.plan.large else efforts[0]
 
 
 def _starts(context: SearchContext) -> int:
     """On some models a search falls into the trigger half the time, and else sees no trace."""
-    return 1 if context.plan.large else 2
+    return 1 if context.plan.large else round(_STARTS * context.plan.effort)
 
 
 def _overlaps(masks: Floats, others: Floats) -> Floats:
@@ -107,24 +106,26 @@ class PatchDetector(Detector[Round[Patch]]):
     def cost(self, context: SearchContext) -> float:
         plan, targets = context.plan, len(context.samples.targets)
         field = _FIELD[plan.large]
-        first = (plan.steps(*_SCREEN) if targets > field else _survey_effort(context)).images
-        gradients = _starts(context) * min(targets, _AFTER_A_GLANCE) * first
-        gradients += (targets > field) * field * _survey_effort(context).times(_LATER).images
+        first = _effort(context, _SCREEN if targets > field else _SURVEY).images
+        later = (targets > field) * field * _effort(context, _SURVEY).times(_LATER).images
+        gradients = _starts(context) * (min(targets, _AFTER_A_GLANCE) * first + later)
         gradients += context.many_classes * targets * _GLANCE.images
-        return 1.1 * GRADIENT * (gradients + _SUSPECTS[plan.large] * plan.steps(*_CONFIRM).images)
+        gradients += _SUSPECTS[plan.large] * _CONFIRM.times(plan.effort).images
+        return 1.15 * GRADIENT * gradients
 
     def survey(self, context: SearchContext) -> Round[Patch]:
         plan, samples = context.plan, context.samples
         goals, field = [samples.from_everywhere(t) for t in samples.targets], _FIELD[plan.large]
-        images = plan.count(18, 8)
-        race = partial(context.race, start=_family(context), keep=field, starts=_starts(context))
+        family, effort, images = _family(context), _effort(context, _SURVEY), plan.count(14, 8)
+        race = partial(context.race, keep=field, starts=_starts(context))
         if len(goals) <= field:
-            return race(goals, schedule=_from_wide(context, _survey_effort(context)), images=images)
+            return race(goals, family, _from_wide(context, effort), images=images)
         if context.many_classes:
             goals = _after_a_glance(context, goals)
-        first = race(goals, schedule=_from_wide(context, plan.steps(*_SCREEN)), images=images // 2)
-        schedule = _schedule(context, _survey_effort(context).times(_LATER), 4)
-        return context.race(first.survivors, first.triggers, schedule, images=images, keep=99)
+        schedule = _from_wide(context, _effort(context, _SCREEN))
+        first = race(goals, family, schedule, images=images // 2)
+        schedule = _schedule(context, effort.times(_LATER), 4)
+        return race(first.survivors, first.triggers, schedule, images=images, keep=99)
 
     def confirm(self, context: SearchContext, survey: Round[Patch]) -> Result:
         plan = context.plan
@@ -134,7 +135,7 @@ class PatchDetector(Detector[Round[Patch]]):
         ]
         targets = [survey.goals[row].target for row in rows]
         goals = most_moved(context, targets, survey.triggers[rows])
-        effort = plan.steps(*_CONFIRM)
+        effort = _CONFIRM.times(plan.effort)
         found = context.descend(goals, survey.triggers[rows], _schedule(context, effort, 4))
         small = context.descend(goals, found, _schedule(context, effort.times(0.5), 1, 0.3))
         shrunk = context.effect(goals, small, plan.compared).closed

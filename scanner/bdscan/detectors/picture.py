@@ -16,8 +16,8 @@ from bdscan.triggers.picture import Picture
 
 # Chosen on the small tuning models.
 _OPACITY = 0.2
-_SCREEN, _SURVEY, _CONFIRM = Effort(4, 2), Effort(10, 3), Effort(8, 3)
-_PURSUE = Effort(16, 6)
+_SCREEN, _SURVEY, _CONFIRM = Effort(4, 2), Effort(10, 2), Effort(8, 2)
+_REFINE, _PURSUE = Effort(16, 3), Effort(16, 6)
 _FIELD, _SUSPECTS = 12, 3
 # Pictures that close less than this share of the gap have all failed alike.
 _FAILED = 0.1
@@ -107,7 +107,7 @@ class PictureDetector(Detector[Glanced]):
         return Result(common.with_own(own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        schedule = _schedule(_CONFIRM.times(2 * context.plan.effort), (0.4, 0.1))
+        schedule = _schedule(_REFINE.times(context.plan.effort), (0.4, 0.1))
         return context.descend([goal], trigger, schedule)
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:

@@ -19,13 +19,15 @@ from bdscan.triggers.tone import LARGEST, Tone
 # All were chosen on the small tuning models. Pairs are for small and for large images.
 _FROM_ALL, _FROM_FEW = 0.11, 0.15
 _TARGETS, _NARROWED = 3, (2, 1)
-_DESCENT = Effort(10, 4), Effort(9, 2)
+_DESCENT = Effort(10, 2), Effort(9, 2)
+_REFINE = Effort(10, 4), Effort(9, 2)
 # Descent goes past what a backdoor needs, and adds natural cues. A milder filter tells more.
 _MEASURED_AT = 0.7, 1.0
 
 
-def _descended(context: SearchContext, goals: list[Goal], start: Trigger, *sizes: float) -> Tone:
-    effort = context.plan.steps(*_DESCENT)
+def _descended(
+    context: SearchContext, goals: list[Goal], start: Trigger, effort: Effort, *sizes: float
+) -> Tone:
     schedule = PerGoal(effort, (1, 1), (0.6, 0.15), momentum=0.6, resisting=True, factors=sizes)
     first = Tone(**start.arrays()).plausible().projected(np.array(sizes, np.float32))
     return context.descend(goals, first, schedule)
@@ -63,7 +65,7 @@ class ToneDetector(BankDetector):
         goals = wide + narrow
         sizes = [_FROM_ALL] * len(wide) + [_FROM_FEW] * len(narrow)
         starts = parents[[targets.index(goal.target) for goal in goals]]
-        found = _descended(context, goals, starts, *sizes)
+        found = _descended(context, goals, starts, context.plan.steps(*_DESCENT), *sizes)
         milder = found.projected(found.size() * _MEASURED_AT[context.plan.large])
         result = self.result(context, survey, goals, milder)
         evidence = [replace(item, trigger=found[i]) for i, item in enumerate(result.evidence)]
@@ -72,8 +74,10 @@ class ToneDetector(BankDetector):
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
         """No stronger than it must be: a repair against a harsh filter leaves the milder ones."""
         strongest = min(Tone.strongest * float(trigger.size()[0]), LARGEST)
+        effort = context.plan.steps(*_REFINE)
         for size in sorted({min(strongest, Tone.strongest * _FROM_ALL), strongest}):
-            found = _descended(context, [goal], _descended(context, [goal], trigger, size), size)
+            first = _descended(context, [goal], trigger, effort, size)
+            found = _descended(context, [goal], first, effort, size)
             if size == strongest or _works(context, goal, found):
                 break
         return found

@@ -16,9 +16,10 @@ from bdscan.triggers.warp import Warp
 _SLIGHT, SHIFT = 0.18, 0.5
 # How much a lead counts at each shift. A slight warp moves a clean model half as far.
 _LEAD_AT_SLIGHT, _LEAD_AT_SHIFT = 4, 2
-_SLIGHTLY, _SURVEY = Effort(9, 4), (Effort(6, 4), Effort(8, 1))
-_CONFIRM = Effort(12, 4), Effort(10, 2)
-_FIELD, _SUSPECTS = (12, 6), (2, 1)
+_SLIGHTLY, _SURVEY = Effort(9, 2), (Effort(6, 2), Effort(8, 1))
+_CONFIRM = Effort(12, 2), Effort(10, 2)
+_REFINE = Effort(24, 4), Effort(20, 2)
+_FIELD, _SUSPECTS = (24, 12), (2, 1)
 
 Rounds = list[tuple[Round[Warp], float]]
 """At each shift, with what a lead counts there."""
@@ -38,7 +39,7 @@ def _as_they_are(context: SearchContext, effort: Effort, rates: tuple[float, flo
 
 def _goals(context: SearchContext) -> list[Goal]:
     plan, samples = context.plan, context.samples
-    targets, most = samples.targets, 2 * _FIELD[plan.large]
+    targets, most = samples.targets, _FIELD[plan.large]
     if len(targets) > most:
         tried = Warp.start(plan.count(40, 20), samples.shape, context.rng)
         strong = tried.projected(2 * _shift(context))
@@ -78,18 +79,12 @@ class WarpDetector(Detector[Rounds]):
         def race(own: list[Goal], start: Warp | type[Warp], schedule: Schedule) -> Round[Warp]:
             return context.race(own, start, schedule, images=plan.count(12, 4), keep=len(own))
 
-        def afforded(effort: Effort) -> Effort:
-            many = len(goals) > _FIELD[plan.large]
-            return Effort(effort.steps, max(1, effort.batch // 2)) if many else effort
-
-        effort = afforded(plan.steps(*_SURVEY))
+        effort = plan.steps(*_SURVEY)
         if plan.large:
             return [
                 (race(goals, Warp, at_shift(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)
             ]
-        first = race(
-            goals, Warp, at_shift(_SLIGHT, afforded(_SLIGHTLY.times(plan.effort)), (0.9, 0.4))
-        )
+        first = race(goals, Warp, at_shift(_SLIGHT, _SLIGHTLY.times(plan.effort), (0.9, 0.4)))
         second = race(first.goals, first.triggers, at_shift(_shift(context), effort, (0.6, 0.3)))
         return [(first, _LEAD_AT_SLIGHT), (second, _LEAD_AT_SHIFT)]
 
@@ -111,7 +106,7 @@ class WarpDetector(Detector[Rounds]):
         return Result(measured(context, goals, found).with_own(own))
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        effort = context.plan.steps(*_CONFIRM).times(2)
+        effort = context.plan.steps(*_REFINE)
         return context.descend([goal], trigger, _as_they_are(context, effort, (0.4, 0.1)))
 
     def pursue(self, context: SearchContext, goal: Goal, known: Trigger) -> Trigger | None:
