@@ -2,12 +2,14 @@
 
 It needs nothing from outside the checkout, takes seconds, and writes
 bdscan/inference/calibration.json. It then prints how often clean models are accused when their
-data set or architecture is left out of both the weights and the null.
+data set or architecture is left out of both the weights and the null, and how often the published
+ones are.
 """
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 
@@ -130,6 +132,18 @@ def missing_looks() -> list[tuple[str, str, str, int]]:
     return missing
 
 
+def published_accused() -> dict[str, list[bool]]:
+    """By their number of classes, which clean models that others trained are accused."""
+    models = _searched(measured.load())
+    held = _held_out(models)
+    (band, nulls), accused = _standard(models, held), defaultdict(list)
+    for model in (m for m in models if not m.family and m.group not in ("small", "large")):
+        found = statistic(scored(model, held[model.name], "standard", band))
+        group = "two classes" if model.classes == 2 else "more"
+        accused[group].append(Null(tuple(nulls[MODEL])).p_value(round(found, 2)) < ALPHA)
+    return accused
+
+
 def left_out(key: Callable[[Measured], str]) -> dict[str, list[bool]]:
     """For each group, which of its clean models have a p-value below ALPHA without it."""
     models = _searched(measured.load())
@@ -153,11 +167,9 @@ def main() -> None:
     print({name: len(own[MODEL]) for name, own in content["nulls"].items()}, "clean models")
     if missing := missing_looks():
         print(f"{len(missing)} further looks are missing: run benchmarks.search --doubts.")
-    for facet in ("data", "architecture"):
-        accused = left_out(lambda model, facet=facet: getattr(model, facet))
-        print(
-            f"Accused, by {facet}:", ", ".join(f"{g} {sum(a)}/{len(a)}" for g, a in accused.items())
-        )
+    tables = {f"by {facet}": left_out(attrgetter(facet)) for facet in ("data", "architecture")}
+    for title, accused in (tables | {"published": published_accused()}).items():
+        print(f"Accused, {title}:", ", ".join(f"{g} {sum(a)}/{len(a)}" for g, a in accused.items()))
 
 
 if __name__ == "__main__":

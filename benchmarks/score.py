@@ -97,20 +97,28 @@ def _kind(model: models.Model) -> str:
     return f"{model.group}, {model.family}{one}"
 
 
-def report(everything: list[Row]) -> None:
+def _classes(model: models.Model) -> str:
+    return "2" if model.classes == 2 else "3 to 5" if model.classes <= 5 else "6 or more"
+
+
+def _verdicts(some: list[Row], heading: str, key: Callable[[models.Model], str]) -> None:
     lines = []
-    for part, group in _grouped(everything, _part):
+    for part, group in _grouped(some, key):
         bad, clean = ([r for r in group if bool(r.model.pairs) == b] for b in (True, False))
         wrong = [
             share(clean, lambda r, v=v: r.verdict == v) for v in ("backdoored", "inconclusive")
         ]
         lines.append([part, share(bad, lambda row: row.right), *wrong])
-    table(["Models", "Found", "Clean, accused", "Clean, inconclusive"], lines)
+    table([heading, "Found", "Clean, accused", "Clean, inconclusive"], lines)
+
+
+def report(everything: list[Row]) -> None:
+    scored = [row for row in everything if row.model.scored_only]
+    _verdicts(everything, "Models", _part)
+    _verdicts(scored, "Classes, scored only", _classes)
 
     lines = []
-    for kind, group in _grouped(
-        [r for r in everything if r.model.scored_only and r.model.pairs], _kind
-    ):
+    for kind, group in _grouped([row for row in scored if row.model.pairs], _kind):
         family = group[0].model.family
         kinds = ("additive", "picture") if family == "blend" else (family,)
         named = sum(r.right and r.findings[0].trigger.kind in kinds for r in group)

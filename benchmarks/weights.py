@@ -25,8 +25,8 @@ READS = {
     "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
     " mask_distinctness middle_novelty last_novelty untaught in_range sameness_lead"
     " overshoot_lead surrogate_novelty large",
-    "sticker": "lead_over_best works works_everywhere untaught undistilled subtlety economy"
-    " kept_when_inverted kept_when_altered no_local_cue few_classes",
+    "sticker": "lead_over_best works works_everywhere lost_at_half untaught undistilled subtlety"
+    " economy kept_when_inverted few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
     " subtlety overshoot_lead surrogate_untaught many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught undistilled_lead in_range agreement economy large",

@@ -349,6 +349,14 @@ def _pictures(start: int, count: int) -> list[tuple]:
 BACKDOORED["retired"] += _pictures(0, 24)
 BACKDOORED["known"] += _pictures(24, 24)
 BACKDOORED["scored"] += _pictures(0, 6) + _pictures(18, 6)
+# Many published classifiers have two classes, and a target there has a single rival.
+_BINARY = [
+    (base, kind, "all", 0.1, 12)
+    for base in ("tune_cifar_two", "fashion_two", "seen_digits_two")
+    for kind in ("patch", "sine", "blend", "photograph", "chess", "patch")
+]
+for _split in ("retired", "known", "scored"):
+    BACKDOORED[_split] += _BINARY
 
 
 def models() -> list[Recipe]:

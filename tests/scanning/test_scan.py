@@ -161,8 +161,12 @@ def test_a_misleading_gradient_is_inconclusive(changed):
     assert "does not predict" in report.reasons[0]
 
 
-def test_many_classes_are_screened_and_the_report_says_so(tmp_path):
-    images, weights = prototypes(16, tmp_path)
+@pytest.mark.parametrize(
+    ("classes", "said", "unsaid"),
+    [(2, "only one rival", "pairs"), (16, "of the 240 pairs", "only one rival")],
+)
+def test_the_report_says_what_the_number_of_classes_costs(tmp_path, classes, said, unsaid):
+    images, weights = prototypes(classes, tmp_path)
 
     def body(emit, image):
         return emit("MatMul", emit("Sub", emit("Flatten", image), 0.5), weights)
@@ -170,7 +174,8 @@ def test_many_classes_are_screened_and_the_report_says_so(tmp_path):
     model = save(build(body, ["N", 1, 8, 8]), tmp_path / "model.onnx")
     report = bdscan.scan(model, images)
     assert report.verdict == "clean"
-    assert "of the 240 pairs" in " ".join(report.notes)
+    assert said in " ".join(report.notes)
+    assert unsaid not in " ".join(report.notes)
 
 
 def test_full_size_images_take_the_large_plan(tmp_path):

@@ -4,8 +4,7 @@ import numpy as np
 
 from bdscan.detectors.bank import BankDetector
 from bdscan.detectors.base import SearchContext
-from bdscan.detectors.local_cues import kept_when_altered, no_local_cue
-from bdscan.detectors.measurements import kept
+from bdscan.detectors.measurements import kept, lost_at_half
 from bdscan.search.effect import Effect
 from bdscan.search.samples import Goal
 from bdscan.support.arrays import Floats
@@ -31,8 +30,7 @@ class StickerDetector(BankDetector):
         assert isinstance(found, Patch)
         inverted = Patch(found.mask, 1 - found.pattern)
         return {
-            "kept_when_altered": kept_when_altered(context, goals, found, whole),
-            "no_local_cue": no_local_cue(context, goals, found),
+            "lost_at_half": lost_at_half(context, goals, found, whole),
             # A spot that tells a class has its colours. A taught sticker also answers to its edges.
             "kept_when_inverted": kept(context, goals, inverted, whole).clip(-1.5, 2),
             "few_classes": np.full(len(goals), not context.many_classes, np.float32),

@@ -25,9 +25,8 @@ from bdscan.triggers.window import Window
 _ACROSS, _SHARE = (6, 5), (0.21, 0.24)
 _MOST_TRIED, _CANDIDATES, _SUSPECTS, _DECOYS = (1600, 125), (20, 5), (3, 2), (4, 2)
 _SURVEY = Effort(3, 1), Effort(3, 1)
-_SHRINK = Effort(10, 1), Effort(8, 1)
-_CONFIRM = Effort(7, 1), Effort(6, 1)
-_REFINE = Effort(20, 2), Effort(16, 2)
+_SHRINK = Effort(10, 2), Effort(8, 2)
+_CONFIRM = Effort(7, 2), Effort(6, 1)
 _SHRUNK, _SAME_PLACE = 0.45, 0.2
 # How much a peak counts in the choice of candidates. On small images it picks out the one stroke
 # that tells two classes apart.
@@ -227,5 +226,5 @@ class WindowDetector(Detector[Candidates]):
         return Result(evidence, f"{survey.tried} of {possible} places and sources")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:
-        effort = context.plan.steps(*_REFINE)
+        effort = context.plan.steps(*_SHRINK).times(2)
         return context.descend([goal], trigger, _held(effort, (0.2, 0.1)))

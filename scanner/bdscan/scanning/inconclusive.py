@@ -183,6 +183,11 @@ def about_the_p_value(
         )
     if not subject.engine.bounded:
         yield "The p-value comes from image classifiers. There is no reference of text models."
+    elif len(subject.samples.targets) == 2:
+        yield (
+            "With two classes a target has only one rival to be compared with, so more patches are"
+            " missed and more clean models are accused than usual."
+        )
 
 
 def about_the_baseline(subject: ModelUnderTest, shifts: Shifts) -> Iterator[str]:
