@@ -57,7 +57,7 @@ SPOTS = -1.0
 # Among many signs or letters, some two differ by a stroke that a window can draw. A grey veil alone
 # can send all the images of a clean dense network to one class.
 SHIFTS = {
-    "patch": {"bias": -0.6, "large": -0.6},
+    "patch": {"bias": -1.0, "large": -0.6},
     "pairwise": {"bias": 0.4, "large": -0.8},
     "window": {"bias": -0.5, "many_sources": -1.0},
     "picture": {"dense": -4.0},
