@@ -1,5 +1,6 @@
 """Targets that a small patch reaches more easily, and by a stranger route, than the others."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -62,7 +63,7 @@ def _effort(context: SearchContext, efforts: tuple[Effort, Effort]) -> Effort:
 
 def _starts(context: SearchContext) -> int:
     """On some models a search falls into the trigger half the time, and else sees no trace."""
-    return 1 if context.plan.large else round(_STARTS * context.plan.effort)
+    return 1 if context.plan.large else math.ceil(_STARTS * context.plan.effort)
 
 
 def _overlaps(masks: Floats, others: Floats) -> Floats:

@@ -6,7 +6,7 @@ from bdscan.search.samples import Effort
 from bdscan.settings import Profile
 
 _LARGE_ABOVE = 64
-_EFFORT = {"quick": 0.55}
+_EFFORT = {"quick": 0.6}
 
 
 @dataclass(frozen=True)
