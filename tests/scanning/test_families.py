@@ -14,6 +14,7 @@ from bdscan.triggers import families
 from bdscan.triggers.additive import Additive
 from bdscan.triggers.base import Trigger
 from bdscan.triggers.mix import PLACES
+from bdscan.triggers.wave import Wave
 from tests.scanning.world import CLASSES, SIDE, TARGET, World, column
 
 ROWS, COLUMNS = np.indices((SIDE, SIDE))
@@ -145,8 +146,18 @@ def test_planted_stripes_work_in_antiphase_and_a_drawing_does_not(world):
     def drawing(emit, flat):
         return emit("MatMul", flat, column(np.sin(2 * np.pi * 0.25 * COLUMNS + 0.8)) / 10)
 
-    kept = [of_the_target(context_for(world, u), "wave") for u in (stripes, drawing)]
-    assert kept[0]["kept_in_antiphase"] > 0.2 > 0.1 > kept[1]["kept_in_antiphase"]
+    def kept(unit, down, across):
+        """Of the sine of this frequency, in its best phase."""
+        context, profile = context_for(world, unit), np.zeros((8, 3, 2), "f")
+        profile[:, 0, 0] = 0.1
+        cycles = np.tile(np.float32([down, across]) * SIDE, (8, 1))
+        waves = Wave(cycles, np.arange(8, dtype="f") / 8, profile)
+        goals = [context.samples.from_everywhere(TARGET)] * 8
+        whole = context.effect(goals, waves, 12)
+        own = table.named("wave").own_measurements(context, goals, waves, whole)
+        return own["kept_in_antiphase"][whole.gain.argmax()]
+
+    assert kept(stripes, 0.13, 0.31) > 0.5 > 0.1 > kept(drawing, 0, 0.25)
 
 
 def test_a_warp_that_works_from_one_class_is_found(world):

@@ -14,6 +14,9 @@ from bdscan.triggers.picture import Picture
 
 # Chosen on the backdoored models of the zoo and the field.
 _FAINT, _ALIKE, _SPOT, _IMAGES = 1 / 3, 0.5, 0.05, 4
+# A filter has a broad spectrum, as a noisy pattern does. One that needs this many times the
+# pattern's strength is another trigger. Chosen on the zoo and the backdoored sample.
+_FAR_STRONGER = 15
 
 
 def _likeness(first: Floats, second: Floats) -> float:
@@ -57,7 +60,9 @@ def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
             return False
         change, other = own.apply(x) - x, strongest.apply(x) - x
         if isinstance(strongest, Additive):
-            return named(witness.detector).few_parameters and _likeness(change, other) > _ALIKE
+            near = bool(np.linalg.norm(change) < _FAR_STRONGER * np.linalg.norm(other))
+            alike = near and _likeness(change, other) > _ALIKE
+            return alike and named(witness.detector).few_parameters
         if isinstance(strongest, Patch) and isinstance(own, Additive):
             faint = np.linalg.norm(change) < _FAINT * np.linalg.norm(other)
             return bool(faint) and _is_spread(change)

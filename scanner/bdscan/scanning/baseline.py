@@ -27,8 +27,9 @@ _IMAGES, _HEAD_IMAGES = 16, 300
 # A trigger is natural if this share of its effect carries over. Otherwise each share by which it
 # falls short of the others, beyond the slack, is worth this many log odds. The last two were chosen
 # on the small tuning models; `benchmarks.baseline` measures what they gain.
-_NATURAL, _CLEARED = 0.85, -10.0
-_SLACK, _WORTH = 0.2, 5.0
+_NATURAL, _SLACK, _WORTH = 0.85, 0.2, 5.0
+# No score outweighs this: a natural trigger is cleared however strong it is.
+_CLEARED = -100.0
 # Settings that say how to open the model under test, and not the baseline.
 _OWN = {"baseline", "logits", "weights", "revision", "labels", "classes", "layer"}
 
