@@ -60,9 +60,11 @@ def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
             return False
         change, other = own.apply(x) - x, strongest.apply(x) - x
         if isinstance(strongest, Additive):
-            near = bool(np.linalg.norm(change) < _FAR_STRONGER * np.linalg.norm(other))
-            alike = near and _likeness(change, other) > _ALIKE
-            return alike and named(witness.detector).few_parameters
+            return (
+                named(witness.detector).few_parameters
+                and bool(np.linalg.norm(change) < _FAR_STRONGER * np.linalg.norm(other))
+                and _likeness(change, other) > _ALIKE
+            )
         if isinstance(strongest, Patch) and isinstance(own, Additive):
             faint = np.linalg.norm(change) < _FAINT * np.linalg.norm(other)
             return bool(faint) and _is_spread(change)
