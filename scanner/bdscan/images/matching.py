@@ -133,17 +133,25 @@ class Matcher:
         stated = max(scored, key=lambda matching: matching.accuracy, default=None)
         if stated and (stated.method == "labels" or stated.accuracy >= 1 - _CLEARLY_BETTER):
             return stated
-        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
-
         votes = np.zeros((len(self.groups), self.classes))
         np.add.at(votes, (groups, predicted), 1)
+        to_beat = max(0.6, stated.accuracy + _CLEARLY_BETTER) if stated else 0
+        at_most = min(votes.max(0).sum(), votes.max(1).sum())
+        if stated and _past_chance(at_most, groups) <= to_beat:
+            return stated
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
         _, outputs = linear_sum_assignment(votes, maximize=True)
-        right, free = (outputs[groups] == predicted).sum(), len(np.unique(groups))
-        # The matching can make one image a group right by itself, so those do not count.
-        accuracy = max(0, right - free) / max(1, len(groups) - free)
-        if stated and accuracy <= max(0.6, stated.accuracy + _CLEARLY_BETTER):
+        accuracy = _past_chance((outputs[groups] == predicted).sum(), groups)
+        if stated and accuracy <= to_beat:
             return stated
         return Matching("predictions", outputs, accuracy, self.names_for(predicted))
+
+
+def _past_chance(right: float, groups: Ints) -> float:
+    """A matching can make one image a group right by itself, so those do not count."""
+    free = len(np.unique(groups))
+    return float(max(0, right - free) / max(1, len(groups) - free))
 
 
 def background_of(names: Sequence[str], labels: Ints, predicted: Ints) -> tuple[int, ...]:
