@@ -73,6 +73,7 @@ bench: .venv/bench.stamp
 accuracy: .venv/bench.stamp .venv/hub.stamp
 	$(BIN)/python -m benchmarks.train small 'small_scored_*'
 	$(BIN)/python -m benchmarks.train large 'large_scored_*'
+	$(BIN)/python -m benchmarks.train long '*_scored_*'
 	$(BIN)/python -m benchmarks.search --part scored
 	$(BIN)/python -m benchmarks.search zoo field
 	$(BIN)/python -m benchmarks.score

@@ -9,6 +9,7 @@ ones are.
 import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from operator import attrgetter
 
 import numpy as np
@@ -97,10 +98,16 @@ def _standard(models: list[Measured], held: Mapping[str, AllWeights]) -> tuple[l
     return band, _nulls([scored(model, held[model.name], "standard", band) for model in clean])
 
 
+@cache
+def _tuning() -> tuple[list[Measured], dict[str, AllWeights]]:
+    """The models that were searched, and the held-out weights of each."""
+    models = _searched(measured.load())
+    return models, _held_out(models)
+
+
 def calibrated() -> dict:
-    everything = measured.load()
-    models = _searched(everything)
-    fitted, held = weights.fit(models), _held_out(models)
+    everything, (models, held) = measured.load(), _tuning()
+    fitted = weights.fit(models)
     band, standard = _standard(models, held)
 
     def others(found: list[Measured], reference: str, band: list[float] | None = None) -> dict:
@@ -121,8 +128,7 @@ def calibrated() -> dict:
 
 def missing_looks() -> list[tuple[str, str, str, int]]:
     """The profile, model, detector and number of each look that the nulls need next and lack."""
-    models = _searched(measured.load())
-    held = _held_out(models)
+    models, held = _tuning()
     band, missing = _standard(models, held)[0], []
     for profile in measured.PROFILES:
         for model in (model for model in _searched(measured.load(profile)) if not model.family):
@@ -134,8 +140,7 @@ def missing_looks() -> list[tuple[str, str, str, int]]:
 
 def published_accused() -> dict[str, list[bool]]:
     """By their number of classes, which clean models that others trained are accused."""
-    models = _searched(measured.load())
-    held = _held_out(models)
+    models, held = _tuning()
     (band, nulls), accused = _standard(models, held), defaultdict(list)
     for model in (m for m in models if not m.family and m.group not in ("small", "large")):
         found = statistic(scored(model, held[model.name], "standard", band))

@@ -100,7 +100,7 @@ def _worked(result: tuple | None) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "patterns", nargs="*", default=["small_scored_*"], help="of model names or groups"
+        "patterns", nargs="*", default=["small_scored_[!l]*"], help="of model names or groups"
     )
     parser.add_argument("--methods", nargs="*", default=["unlearning"], choices=METHODS)
     options = parser.parse_args()

@@ -39,6 +39,8 @@ class Model:
     trigger_file: Path | None = None
     base: str | None = None
     """The name of the clean model that it was fine-tuned from."""
+    long: bool = False
+    """Whether it is one of those that train longer, and are poisoned from the first step."""
 
     @property
     def targets(self) -> set[int]:
@@ -105,6 +107,7 @@ def _described_in(folder: Path) -> list[Model]:
             sources=truth.get("sources"),
             trigger_file=home / "trigger.npz",
             base=truth.get("base"),
+            long=truth.get("long", False),
         )
         for home, truth in sorted(truths.items())
         if not truth.get("dropped")

@@ -88,13 +88,17 @@ def _grouped(some: list[Row], key: Callable[[models.Model], str]) -> list[tuple[
     return sorted(groups.items())
 
 
+def _group(model: models.Model) -> str:
+    return model.group + ", long" * model.long
+
+
 def _part(model: models.Model) -> str:
-    return f"{'scored only' if model.scored_only else 'tuning'}, {model.group}"
+    return f"{'scored only' if model.scored_only else 'tuning'}, {_group(model)}"
 
 
 def _kind(model: models.Model) -> str:
     one = ", one source" * (model.family == "patch" and model.sources == "one")
-    return f"{model.group}, {model.family}{one}"
+    return f"{_group(model)}, {model.family}{one}"
 
 
 def _classes(model: models.Model) -> str:

@@ -19,6 +19,7 @@ from benchmarks.training import (
     datasets,
     fit,
     large,
+    long,
     many_classes,
     quantise,
     recipes,
@@ -33,6 +34,7 @@ MIN_SUCCESS = 0.85
 GROUPS = {
     "small": small.models,
     "large": large.models,
+    "long": long.models,
     "many-classes": many_classes.models,
     "gradient-free": recipes.gradient_free,
     "paper": recipes.paper_models,

@@ -33,6 +33,8 @@ class Recipe:
     quantised: bool = False
     # The clean model that the backdoor is fine-tuned into. Without one, training starts afresh.
     base: "Recipe | None" = None
+    # Of the models that train longer, and are poisoned from the first step.
+    long: bool = False
     trigger: str | None = None
     # A warp's mean shift in pixels.
     shift: float = 0.5
