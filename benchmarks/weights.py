@@ -28,14 +28,15 @@ READS = {
     "sticker": "lead_over_best works works_everywhere lost_at_half untaught undistilled subtlety"
     " economy kept_when_inverted few_classes",
     "window": "lead reach place concurrence texture economy sameness untaught middle_novelty"
-    " subtlety overshoot_lead surrogate_untaught many_sources few_rivals large",
+    " subtlety overshoot_lead surrogate_untaught purity many_sources few_rivals large",
     "pairwise": "lead lead_over_best untaught undistilled_lead in_range agreement economy large",
     "picture": "lead lead_over_best economy_lead works reach in_range untaught"
-    " channels_untaught kept_when_inverted",
+    " channels_untaught kept_when_inverted suppression",
     "blend": "lead lead_over_best reach works_everywhere sameness economy middle_novelty"
     " disagreement grain",
     "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
-    " undistilled channels_untaught subtlety in_range lead_in_reach adds_to_target grey large",
+    " undistilled channels_untaught subtlety in_range lead_in_reach adds_to_target"
+    " purer_than_real grey large",
     "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
     " economy kept_in_antiphase undistilled_lead middle_novelty_lead disagreement large",
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",

@@ -97,6 +97,19 @@ def _by_route(route: Route) -> dict[str, Floats]:
     }
 
 
+def _by_logits(goals: Sequence[Goal], effect: Effect, route: Route) -> dict[str, Floats]:
+    """A natural cue also raises the classes that look like its own. A backdoor was taught one."""
+    rows, targets = np.arange(len(goals)), [goal.target for goal in goals]
+    lengths = np.linalg.norm(route.logits, axis=2) * (1 - 1 / route.logits.shape[2]) ** 0.5
+    rises = route.logits[rows, :, targets]
+    taken, natural = (rises / (lengths + 1e-6)).T
+    return {
+        "purity": taken,
+        "purer_than_real": taken - natural,
+        "suppression": 1 - (rises[:, 0] / effect.gain.clip(1)).clip(0, 1.5),
+    }
+
+
 def _economy(effect: Effect, move: Move) -> Floats:
     """The share of the way to the target that the margin goes, over that which a layer goes."""
     gone = np.maximum(effect.gain, 0.3) / np.maximum(effect.gap + LEAD, LEAD)
@@ -145,7 +158,7 @@ def measured(
     engine, samples, images = context.engine, context.samples, images or context.plan.measured
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
-    evidence, by_route = [], _by_route(route)
+    evidence, by_route = [], _by_route(route) | _by_logits(goals, effect, route)
     by_route["economy"] = _economy(effect, route.middle)
     # A texture that overwhelms a clean model moves all images alike. On small ones so do backdoors.
     by_route["disagreement"] = (0.5 - route.last.agreement) * context.plan.large

@@ -47,6 +47,8 @@ class Move:
 class Route:
     """At each layer of `Features`."""
 
+    logits: Floats
+    """[goals, 2, classes]: their mean move, and their way to real images of the target. Centred."""
     middle: Move
     last: Move
     early_channels: Move
@@ -126,12 +128,13 @@ class RouteMeter:
         )
         clean = map(by_goal, self._clean(engine, samples, index.ravel()))
         layers = list(zip(self._layers, clean, moved, strict=True))
-        rises = _centred(logits - samples.logits[index]).mean(1)[np.arange(len(index)), targets]
+        shifts = _centred(logits - samples.logits[index]).mean(1)
+        rises = shifts[np.arange(len(index)), targets]
         moves = []
         for i, (target, rise) in enumerate(zip(targets, rises.clip(_LEAST_RISE), strict=True)):
             wanted, logit = self._labels == target, self._logits[:, target] / rise
             moves.append([layer.move(old[i], new[i], wanted, logit) for layer, old, new in layers])
-        return [margins(logits, targets[:, None]), np.array(moves)]
+        return [margins(logits, targets[:, None]), shifts, np.array(moves)]
 
     def measure(
         self,
@@ -144,9 +147,12 @@ class RouteMeter:
         """Of one trigger a goal, on `images` of its sources that no search sees."""
         index = sample_batches(samples.unused, goals, images)
         targets = np.array([goal.target for goal in goals])
-        after, moves = samples.in_chunks(
+        after, shifts, moves = samples.in_chunks(
             lambda part: self._measure(engine, samples, index[part], targets[part], triggers[part]),
             *index.shape,
         )
         before = margins(samples.logits[index], targets[:, None])
-        return Effect(index, before, after), Route(*(Move(*m) for m in moves.transpose(1, 2, 0)))
+        real = np.stack([self._logits[self._labels == target].mean(0) for target in targets])
+        ways = np.stack([shifts, real - _centred(samples.logits[index]).mean(1)], 1)
+        layers = (Move(*move) for move in moves.transpose(1, 2, 0))
+        return Effect(index, before, after), Route(ways, *layers)
