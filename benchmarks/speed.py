@@ -1,6 +1,6 @@
 """Speed, as ratios within one run: `python -m benchmarks.speed [PART ...]`.
 
-Run it on a quiet machine. `gradients` times four networks. `scans` and `rivals` take the reference
+Run it on a quiet machine. `gradients` times five networks. `scans` and `rivals` take the reference
 zoo's ResNet-20, or the clean sample where the zoo is absent, or `--model` and `--images`.
 """
 
@@ -33,10 +33,18 @@ from bdscan.support import runtime
 from benchmarks import baselines
 from benchmarks.device import default_scan
 from benchmarks.score import table
+from benchmarks.training import networks
 from benchmarks.training.fit import export
 
 ROUNDS = 3
-NETWORKS = {"resnet18": 224, "mobilenetv2_100": 224, "vit_tiny_patch16_224": 224}
+# What makes each network, and the side of its images.
+NETWORKS = {
+    "plain CNN": (partial(networks.build, "tutorial", 3, 10, 32, "relu"), 32),
+    **{
+        name: (partial(timm.create_model, name), 224)
+        for name in ("resnet18", "mobilenetv2_100", "vit_tiny_patch16_224")
+    },
+}
 CPU = Settings(device="cpu")
 
 
@@ -101,8 +109,10 @@ def _gradient_row(name: str, network: Network, module: torch.nn.Module, compiled
 def gradients(options: argparse.Namespace) -> None:
     network = take_in(options.model, options.images, CPU).network
     rows = [_gradient_row(options.model.stem, network, _as_torch(network), True)]
-    for name, side in NETWORKS.items():
-        module = timm.create_model(name).eval().requires_grad_(False)
+    for name, (make, side) in NETWORKS.items():
+        module = make().eval()
+        module(torch.rand(2, 3, side, side))  # a lazy layer has no weights before its first run
+        module.requires_grad_(False)
         with tempfile.TemporaryDirectory() as folder:
             export(module, torch.rand(2, 3, side, side), file := Path(folder, "model.onnx"))
             network = prepare(open_model(load(file)), "nchw", (3, side, side))

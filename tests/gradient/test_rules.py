@@ -128,6 +128,11 @@ op("Conv", [1, 8, 8], normal(3, 1, 4, 4), strides=[4, 4])
 op("Conv", [1, 9, 9], normal(3, 1, 7, 7), strides=[2, 2], pads=[3] * 4)
 for side, kernel, pads in [(4, 3, [1] * 4), (5, 3, [0, 0, 1, 1]), (5, 2, [0] * 4), (6, 5, [2] * 4)]:
     op("Conv", [16, side, 5], normal(2, 16, kernel, kernel) / 4, strides=[2, 2], pads=pads)
+for channels, kernel, pads in [(1, 5, [2] * 4), (3, 3, [0] * 4), (6, 5, [4, 0, 1, 3])]:
+    op("Conv", [channels, 7, 6], normal(2, channels, kernel, kernel) / 4, pads=pads)
+for height, width, kernel, ceil in [(4, 4, 2, 0), (5, 4, 2, 0), (5, 5, 2, 1), (5, 4, 3, 0)]:
+    window = {"kernel_shape": [kernel] * 2, "strides": [kernel] * 2, "ceil_mode": ceil}
+    op("MaxPool", [16, height, width], **window)
 case(
     "Clip",
     [1, 4, 4],
@@ -240,11 +245,13 @@ def gradient_of_sum(body, x):
     return runtime.open_session(model).run(None, {"x": x})[0]
 
 
-def test_equal_values_in_a_pooling_window_share_its_gradient():
+@pytest.mark.parametrize("channels", [1, 16])
+def test_equal_values_in_a_pooling_window_share_its_gradient(channels):
     def pool(e, x):
         return e("MaxPool", x, kernel_shape=[2, 2], strides=[2, 2])
 
-    assert gradient_of_sum(pool, f32([[[1, 1], [0, 0]]])).ravel().tolist() == [0.5, 0.5, 0, 0]
+    found = gradient_of_sum(pool, f32([[[1, 1], [0, 0]]] * channels))
+    assert found.ravel().tolist() == [0.5, 0.5, 0, 0] * channels
 
 
 def test_a_missing_rule_names_its_operator():

@@ -1,7 +1,7 @@
 """Keep a gradient graph in onnxruntime's blocked channel layout.
 
 Its fast convolutions work in that layout, and so does an Add or Mul if both operands are in it.
-One operand from a Pad or a Resize takes a residual stream out of it for good, and every
+One operand from a Pad or a Gather takes a residual stream out of it for good, and every
 convolution then converts twice. A pooling over one pixel changes no value and brings it back.
 """
 
@@ -10,18 +10,19 @@ import onnx_ir as ir
 from bdscan.graph import edit
 
 _ENTERS = {"Conv", "MaxPool", "AveragePool"}
-_KEEPS = {"Relu", "Sigmoid", "Tanh", "HardSigmoid", "BatchNormalization"}
+_KEEPS = {"Relu", "Sigmoid", "Tanh", "HardSigmoid", "BatchNormalization", "Resize"}
 _JOINS = {"Add", "Mul"}
 _MOVES = {"Pad", "Gather", "MatMul", "Reshape", "Resize", "Expand"}
-# The widest block, that of AVX-512.
-_BLOCK = 16
+
+BLOCK = 16
+"""The widest block of channels, that of AVX-512."""
 
 
 def _can_block(a: ir.Value, b: ir.Value) -> bool:
     if a.shape is None or b.shape is None or edit.dims(a) != edit.dims(b):
         return False
     shape = edit.dims(a)
-    return len(shape) == 4 and shape[1] % _BLOCK == 0 and a.dtype == ir.DataType.FLOAT
+    return len(shape) == 4 and shape[1] % BLOCK == 0 and a.dtype == ir.DataType.FLOAT
 
 
 def keep_blocked(graph: ir.Graph) -> None:

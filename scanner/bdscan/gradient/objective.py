@@ -9,6 +9,7 @@ import onnx_ir as ir
 
 from bdscan.gradient.backward import backward
 from bdscan.gradient.blocking import keep_blocked
+from bdscan.gradient.shortcuts import shortened
 from bdscan.graph import edit
 from bdscan.graph.network import Network
 
@@ -30,7 +31,7 @@ def margin_gradient(network: Network, *, pixels: bool) -> ir.Model:
     points out of that range. Where it points back in it is kept, so a clipped pixel is never lost
     for good.
     """
-    model = network.model.clone()
+    model = shortened(network.model)
     graph = model.graph
     old, logits = graph.inputs[0], graph.outputs[0]
     shape, rows = [None, *network.input_shape], network.fixed_batch or "N"
@@ -73,7 +74,10 @@ def margin_gradient(network: Network, *, pixels: bool) -> ir.Model:
         member = emit("Equal", emit("Unsqueeze", stamps, [1]), stamp)
         return emit("MatMul", emit("Where", member, weight, 0.0), emit("Flatten", values))
 
-    along = emit("ReduceSum", emit("Mul", gradient, clean), [1])
+    # The sum over the channels. ReduceSum takes several times as long.
+    channels = network.input_shape[0]
+    products = emit("Reshape", emit("Mul", gradient, clean), [0, channels, -1])
+    along = emit("MatMul", np.ones((1, channels), np.float32), products)
     sums = summed(gradient, by_add), summed(along, by_keep)
     edit.set_outputs(model, [logits, emit("Gather", gradient, apart), *sums])
     keep_blocked(graph)

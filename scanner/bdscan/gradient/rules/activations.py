@@ -95,8 +95,11 @@ def _hard_sigmoid(s: Step) -> ir.Value:
 
 @slope("HardSwish")
 def _hard_swish(s: Step) -> ir.Value:
+    """Only of operators that keep onnxruntime's blocked layout."""
     gate = s.emit("HardSigmoid", s.x, alpha=1 / 6, beta=0.5)
-    return s.emit("Add", gate, s.emit("Mul", _unsaturated(s, gate), s.emit("Sub", gate, 0.5)))
+    inside = s.emit("HardSigmoid", s.emit("Mul", s.x, s.x), alpha=-(2.0**40), beta=9 * 2.0**40)
+    rising = s.emit("HardSigmoid", inside, alpha=1 / 6, beta=0.0)
+    return s.emit("Add", gate, s.emit("Mul", s.x, rising))
 
 
 @slope("Mish")

@@ -2,7 +2,8 @@
 
 import onnx_ir as ir
 
-from bdscan.gradient.rules.window import Window, transpose_conv
+from bdscan.gradient.rules.transposed import transpose_conv
+from bdscan.gradient.rules.window import Window
 from bdscan.gradient.table import NoGradient, Step, rule
 
 

@@ -6,10 +6,12 @@ import math
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.gradient.rules.window import Window, pad, repeat, transpose_conv
+from bdscan.gradient.blocking import BLOCK
+from bdscan.gradient.rules.transposed import transpose_conv
+from bdscan.gradient.rules.window import Window, pad, repeat
 from bdscan.gradient.table import Step, rule
 from bdscan.graph.edit import dims
-from bdscan.support.arrays import Floats
+from bdscan.support.arrays import Floats, Ints
 
 
 def _counts(window: Window, include_pad: bool) -> Floats:
@@ -45,16 +47,41 @@ def _global_average_pool(s: Step) -> ir.Value:
     return s.emit("Expand", s.emit("Div", s.g, math.prod(spatial)), spatial)
 
 
+def _scaled(s: Step, value: ir.Value, factor: float) -> ir.Value:
+    """Unlike Mul by a number, a Conv gives its result in onnxruntime's blocked layout."""
+    if (channels := dims(s.x)[1]) % BLOCK:
+        return s.emit("Mul", value, factor)
+    return s.emit("Conv", value, np.full((channels, 1, 1, 1), factor, np.float32), group=channels)
+
+
+def _in_whole_windows(s: Step, rest: Ints) -> ir.Value:
+    """The input, less the `rest` that no window covers. Pad would leave the blocked layout."""
+    if (channels := dims(s.x)[1]) % BLOCK or not 0 <= rest.min() <= rest.max() == 1:
+        return pad(s.emit, s.x, 0 * rest, -rest, fill=-1e30)
+    corner = np.zeros((channels, 1, *rest + 1), np.float32)
+    corner[..., 0, 0] = 1
+    return s.emit("Conv", s.x, corner, group=channels)
+
+
 def _tiled_max_pool(s: Step, window: Window) -> ir.Value:
     """Compare each value with its window's maximum; equal values share the gradient."""
     emit, kernel = s.emit, window.kernel.tolist()
     rest = window.inputs - window.outputs * window.kernel
-    x = pad(emit, s.x, window.before, -rest, fill=-1e30)
-    shortfall = emit("Add", x, repeat(emit, emit("Neg", s.y), window.kernel))
-    wins = emit("HardSigmoid", shortfall, alpha=1e30, beta=1.0)
+    assert s.x.shape is not None
+    shape = ir.Shape([*s.x.shape[:2], *(window.outputs * window.kernel).tolist()])
+
+    def shaped(value: ir.Value) -> ir.Value:
+        """Operands stay in the blocked layout only if they are known to have one shape."""
+        value.type, value.shape = s.x.type, shape
+        return value
+
+    x = shaped(_in_whole_windows(s, rest))
+    shortfall = emit("Add", x, shaped(repeat(emit, _scaled(s, s.y, -1.0), window.kernel)))
+    wins = shaped(emit("HardSigmoid", shortfall, alpha=1e30, beta=1.0))
     ties = emit("AveragePool", wins, kernel_shape=kernel, strides=kernel)
-    share = emit("Div", s.g, emit("Mul", ties, math.prod(kernel)))
-    return pad(emit, emit("Mul", wins, repeat(emit, share, window.kernel)), window.before, rest)
+    share = _scaled(s, emit("Div", s.g, ties), 1 / math.prod(kernel))
+    g = emit("Mul", wins, shaped(repeat(emit, share, window.kernel)))
+    return pad(emit, g, window.before, rest)
 
 
 @rule("MaxPool")
