@@ -109,10 +109,10 @@ def ctrl_c():
     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
-@pytest.mark.parametrize(
-    ("stop", "kind"),
-    [(out_of_time, OutOfTime), (ctrl_c, KeyboardInterrupt), (lambda: 1 / 0, ZeroDivisionError)],
-)
+STOPS = [(out_of_time, OutOfTime), (ctrl_c, KeyboardInterrupt), (lambda: 1 / 0, ZeroDivisionError)]
+
+
+@pytest.mark.parametrize(("stop", "kind"), STOPS)
 def test_whatever_stops_one_search_unwinds_all(engine, stop, kind):
     unwound = []
 

@@ -15,8 +15,12 @@ from bdscan.engines.sharing import run_together
 from bdscan.inference import scores
 from bdscan.inference.calibration import calibration
 from bdscan.search.journal import Journal
+from bdscan.settings import Settings
+from bdscan.support import runtime
 
 LATER_EFFORT = 1.4
+# Each holds its own batch of stamped images.
+_MOST_AT_ONCE = 4
 
 FURTHER_ROUNDS = 2
 """How often a verdict that is in doubt sends detectors to look again."""
@@ -67,6 +71,13 @@ def for_look(context: SearchContext, name: str, earlier: Sequence[Result] = ()) 
     return replace(context, plan=plan, rng=rng, leads=(lead,))
 
 
+def _at_once(settings: Settings) -> int:
+    """The looks that share a CPU. Under a time limit one finished look is worth more than parts."""
+    if settings.time_limit is not None:
+        return 1
+    return min(settings.threads or runtime.usable_cores(), _MOST_AT_ONCE)
+
+
 @dataclass(frozen=True)
 class Investigation:
     context: SearchContext
@@ -97,7 +108,11 @@ class Investigation:
         self.expect(
             sum(d.cost(for_look(self.context, d.name, earlier.get(d.name, []))) for d in detectors)
         )
-        run_together(self.context.engine, [partial(self._look, d) for d in detectors])
+        try:
+            looks = [partial(self._look, detector) for detector in detectors]
+            run_together(self.context.engine, looks, _at_once(self.context.settings))
+        finally:  # which of them ended first must not show in a report
+            self.results.looks = {d.name: earlier[d.name] for d in DETECTORS if d.name in earlier}
 
     def run(self) -> None:
         self._round(to_run(self.context))

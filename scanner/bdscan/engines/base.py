@@ -88,9 +88,12 @@ class Cost:
         self.not_finite += not all(np.isfinite(result).all() for result in results)
         self.forward_images += forward
         self.gradient_images += gradient
+        self.tell_watcher()
+        return results
+
+    def tell_watcher(self) -> None:
         if self.watcher:
             self.watcher()
-        return results
 
     def recall(self, forward: int, gradient: int, not_finite: int) -> None:
         self.recalled = self.recalled[0] + forward, self.recalled[1] + gradient

@@ -1,5 +1,6 @@
 """The default engine: our gradient graph, run by onnxruntime."""
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -11,11 +12,15 @@ from bdscan.engines.calls import Backward, Call, CallingEngine, ForwardCall, Gra
 from bdscan.engines.gradient_graph import GradientGraph
 from bdscan.engines.runner import Runner
 from bdscan.errors import ScanError
+from bdscan.gradient.shortcuts import shortened
 from bdscan.gradient.table import NoGradient
 from bdscan.graph import layers
 from bdscan.graph.network import Network
 from bdscan.support import runtime
 from bdscan.support.arrays import Floats
+
+# Calls may come from several threads, and a half changes its whole along with itself.
+_CHANGING = threading.RLock()
 
 
 class GradientLost(ScanError):
@@ -57,7 +62,7 @@ class OrtEngine(CallingEngine):
 
     @cached_property
     def _logits(self) -> Runner:
-        return self.runner(self.network.model)
+        return self.runner(shortened(self.network.model, forward_only=True))
 
     @cached_property
     def _real_logits(self) -> Runner:
@@ -65,7 +70,7 @@ class OrtEngine(CallingEngine):
 
     @cached_property
     def _features(self) -> Runner:
-        return self.runner(layers.with_features(self.network))
+        return self.runner(shortened(layers.with_features(self.network), forward_only=True))
 
     @staticmethod
     def differentiate(engine: "OrtEngine") -> Backward:
@@ -95,12 +100,19 @@ class OrtEngine(CallingEngine):
     def _gradients(self, calls: Sequence[GradientCall]) -> list[list[Floats]]:
         while self.differentiates:
             try:
-                self._backward = self._backward or self._kind.differentiate(self)
-                return self._backward(calls)
+                with _CHANGING:
+                    if not self.differentiates:
+                        break
+                    kind = self._kind
+                    backward = self._backward = self._backward or kind.differentiate(self)
+                return backward(calls)
             except Exception as error:
-                if self.successor is None and isinstance(error, ScanError):
-                    raise
-                self._give_way(self.cause_of(error))
+                with _CHANGING:
+                    if kind is not self._kind:  # another call met the fault first
+                        continue
+                    if self.successor is None and isinstance(error, ScanError):
+                        raise
+                    self._give_way(self.cause_of(error))
         raise GradientLost(f"{self.why} --engine forward looks for small patches without one.")
 
     def cause_of(self, error: Exception) -> str:

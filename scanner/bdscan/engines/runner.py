@@ -1,8 +1,11 @@
 """Run one graph on any number of images, in batches that fit."""
 
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -30,6 +33,8 @@ _GPU_VALUES, _GPU_BATCH = 2**31 - 1, 2**14
 # How onnxruntime's arena, CUDA, cuDNN, cuBLAS and C++ say it.
 _NO_MEMORY = ["failed to allocate", "available memory of", "out of memory", "alloc_failed"]
 _NO_MEMORY += ["bad_alloc", "allocation_failed"]
+
+_unwanted: ContextVar[threading.Event | None] = ContextVar("unwanted", default=None)
 
 
 def batch_size(network: Network, device: str) -> int:
@@ -63,6 +68,21 @@ def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
 
 
+class _Dropped(BaseException):
+    """Nobody waits for this batch. It is no fault of the engine, which must not fall back."""
+
+
+@contextmanager
+def dropping_batches_on_exit() -> Iterator[None]:
+    """Calls that other threads make in a copy of this context then end at their next batch."""
+    token = _unwanted.set(left := threading.Event())
+    try:
+        yield
+    finally:
+        left.set()
+        _unwanted.reset(token)
+
+
 class Runner:
     """On a CPU each thread takes whole batches.
 
@@ -88,11 +108,18 @@ class Runner:
 
     def in_batches(self, count: int, work: Callable[[slice], T]) -> list[T]:
         """`work` on each batch of `count` rows. The batches halve while memory runs out."""
+        each = map if self._threads == 1 else _workers(self._threads).map
+        unwanted = _unwanted.get()
+
+        def if_wanted(part: slice) -> T:
+            if unwanted and unwanted.is_set():
+                raise _Dropped
+            return work(part)
+
         while True:
             parts = _even_parts(count, self.batch)
-            alone = len(parts) == 1 or self._threads == 1
             try:
-                return list(map(work, parts) if alone else _workers(self._threads).map(work, parts))
+                return list(each(if_wanted, parts))
             except Exception as error:
                 if not any(sign in str(error).lower() for sign in _NO_MEMORY):
                     raise

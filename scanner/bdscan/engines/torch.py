@@ -1,5 +1,6 @@
 """The fallback engine: onnxruntime runs the model, and torch differentiates a translation of it."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ from bdscan.graph.trace import test_images
 from bdscan.support.arrays import Floats, Ints
 
 _SMALLEST_BATCH = 8
+# torch takes all the threads for one batch, and its flags are the whole process's.
+_ONE_CALL = threading.Lock()
 
 
 class _Autograd:
@@ -48,7 +51,8 @@ class _Autograd:
         targets = np.concatenate(rows).astype(np.int64)
         parts = [slice(start, start + self._batch) for start in range(0, len(x), self._batch)]
         # cuDNN's default is TF32, which keeps 10 bits, fewer than a faint trigger changes.
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+        exact = torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False)
+        with _ONE_CALL, exact:
             results = [self._run(x[part], targets[part]) for part in parts]
         logits, gradient = map(np.concatenate, zip(*results, strict=True))
         if self._bounded:

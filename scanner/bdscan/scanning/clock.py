@@ -1,6 +1,7 @@
 """Progress, the time left and the time limit of one scan."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,6 +33,7 @@ class Clock:
         self.cost = Cost(watcher=self._tick)
         self.stage = "Reading the inputs"
         self._start, self._limit, self._progress = time.monotonic(), limit, progress
+        self._caller = threading.current_thread()
         self._total, self._share = 0.0, 0.0
         self._first: tuple[float, float] | None = None
         self._announce_at: float | None = None
@@ -83,7 +85,8 @@ class Clock:
         self._first = self._first or (self.elapsed, self._computed)
         if self._total:
             self._share = max(self._share, min(0.99, self._done / self._total))
-        if self._progress:
+        # Searches have threads of their own, which a caller's window or database may not allow.
+        if self._progress and threading.current_thread() is self._caller:
             self._progress(self.stage, self._share)
         due = self._announce_at is not None and self.elapsed > self._announce_at
         if due and (left := self.left()):

@@ -20,6 +20,7 @@ from bdscan.scanning.model_under_test import ModelUnderTest
 from bdscan.scanning.proof import proven, with_doubts_of_the_file
 from bdscan.scanning.verdict import Outcome
 from bdscan.settings import Settings, parse_settings
+from bdscan.support import blas
 
 
 def with_options(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -137,5 +138,5 @@ def scan(
     if not (progress is None or callable(progress)):
         raise ScanError("`progress` cannot be called. Pass a function of the stage and the share.")
     # A model may give NaN for any image. The report says so, and numpy need not.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), blas.one_thread():
         return _Scan(images, settings, progress).run(model)
