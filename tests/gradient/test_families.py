@@ -22,7 +22,7 @@ ALWAYS = ("shufflenet_v2_x0_5", "squeezenet1_1", "mixnet_s", "MobileNet")
 TWO_HEADS = ("googlenet", "inception_v3")
 
 TORCHVISION = """
-alexnet@224 convnext_tiny densenet121 efficientnet_b0 efficientnet_v2_s googlenet inception_v3@107
+alexnet@224 convnext_tiny densenet121 efficientnet_b0 efficientnet_v2_s googlenet inception_v3@171
 maxvit_t@224 mnasnet0_5 mobilenet_v2 mobilenet_v3_small regnet_x_400mf regnet_y_400mf resnet18
 resnext50_32x4d shufflenet_v2_x0_5 squeezenet1_1 swin_t swin_v2_t vgg11_bn@224 vit_b_32@224
 wide_resnet50_2
