@@ -131,8 +131,9 @@ def scan(
     it holds several things that could be served, each is scanned and the worst is reported.
     `images` is a path, an array, a list of Pillow images, or a pair of those and their labels.
     With none, a model can be ranked and accused, and is never `clean`.
-    `options` are fields of `Settings` and override `settings`. `progress` is called with the name
-    of the stage and the share of the work that is done. Bad input raises `ScanError`.
+    `options` are fields of `Settings` and override `settings`. `progress` is called in the caller's
+    thread, with the name of the stage and the share of the work that is done. Bad input raises
+    `ScanError`.
     """
     settings = with_options(settings, options)
     if not (progress is None or callable(progress)):
