@@ -1,5 +1,8 @@
 """Searches that share a CPU: one prepares its next call while another's is answered."""
 
+import os
+import subprocess
+import sys
 import threading
 from functools import partial
 
@@ -13,7 +16,7 @@ from bdscan.engines.gradient_graph import GradientGraph
 from bdscan.engines.ort import OrtEngine
 from bdscan.engines.runner import Runner
 from bdscan.engines.sharing import run_together
-from bdscan.support import blas
+from bdscan.support import runtime
 from tests.engines.test_fallback import ASKED, chosen, needs_torch
 from tests.engines.test_sharing import SEARCHES, STOPS, X
 
@@ -110,18 +113,25 @@ def test_under_a_time_limit_each_detector_ends_before_the_next_begins(planted):
     assert "Confirming: patch" in told[: told.index("Survey: window")]
 
 
-def blas_threads():
-    libraries = threadpoolctl.threadpool_info()
-    return {item["num_threads"] for item in libraries if item["user_api"] == "blas"}
+def test_scans_side_by_side_give_numpy_its_threads_back():
+    """In a process of its own, since BLAS reads its number of threads as it loads."""
+    script = """
+import numpy, threadpoolctl
+from concurrent.futures import ThreadPoolExecutor
+from bdscan.support import blas
 
+def show():
+    print(threadpoolctl.threadpool_info()[0]["num_threads"])
 
-def test_the_last_scan_to_end_gives_numpy_its_threads_back():
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        if blas_threads() != {2}:
-            pytest.skip("this BLAS has no threads to set")
-        first, second = blas.one_thread(), blas.one_thread()
-        first.__enter__()
-        with second:
-            first.__exit__(None, None, None)
-            assert blas_threads() == {1}
-        assert blas_threads() == {2}
+first, second, other = blas.one_thread(), blas.one_thread(), ThreadPoolExecutor(1)
+show(), first.__enter__(), show()
+other.submit(second.__enter__).result()
+first.__exit__(None, None, None)
+other.submit(second.__exit__, None, None, None).result()
+show()
+"""
+    if runtime.usable_cores() < 2 or not threadpoolctl.threadpool_info():
+        pytest.skip("BLAS has no threads to set here")
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    said = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert said.split() == ["2", "1", "2"]

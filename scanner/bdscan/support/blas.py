@@ -5,26 +5,21 @@ BLAS starts a thread a core, and they spin after each product. That takes the co
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from threadpoolctl import threadpool_limits
 
-_lock, _limit = threading.Lock(), ExitStack()
-_users = 0
+_limiting = threading.Lock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit is the whole process's, so of several scans the last to end lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(threadpool_limits(1, "blas"))
-        _users += 1
-    try:
+    """The limit is the whole process's, and only the thread that set it can lift it. So a scan
+    that starts beside another leaves it alone.
+    """
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            with suppress(OSError, ValueError):  # if libraries cannot be listed, it runs slower
+                stack.enter_context(threadpool_limits(1, "blas"))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
