@@ -1,3 +1,6 @@
+import multiprocessing
+import sys
+
 import numpy as np
 import pytest
 
@@ -24,3 +27,16 @@ def test_the_batch_halves_until_it_fits(planted, monkeypatch):
     room = 0
     with pytest.raises(ScanError, match="too small for one batch"):
         OrtEngine(network).logits(x)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there do programs fork")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_a_process_that_is_forked_after_a_run_can_run_too(cnn):
+    def run():
+        OrtEngine(cnn, threads=2).logits(np.zeros((999, 3, 8, 8), np.float32))
+
+    run()
+    (child := multiprocessing.get_context("fork").Process(target=run)).start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0

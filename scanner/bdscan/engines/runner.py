@@ -1,6 +1,7 @@
 """Run one graph on any number of images, in batches that fit."""
 
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -66,6 +67,10 @@ def _even_parts(count: int, most: int) -> list[slice]:
 @cache
 def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count)
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of the threads, and would wait for ever
+    os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
 class _Dropped(BaseException):
