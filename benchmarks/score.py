@@ -63,7 +63,10 @@ def rows(chosen: list[models.Model], profile: str = "standard", seed: int = 0) -
     for run in (run for run in runs if run.finished):
         paths[run.model] = folder / f"{run.model.name}.pickle"
         cache.fill(paths[run.model], partial(_decide, run))
-    return [Row(model, *cache.read(path)) for model, path in paths.items() if path.exists()]
+    found = [Row(model, *cache.read(path)) for model, path in paths.items() if path.exists()]
+    if missing := len(chosen) - len(found):
+        print(f"Left out, as not searched or still being scored: {missing} models.\n")
+    return found
 
 
 def share(some: list[Row], counts: Callable[[Row], bool]) -> str:
