@@ -73,8 +73,8 @@ if hasattr(os, "register_at_fork"):  # a child has none of the threads, and woul
     os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
-class _Dropped(BaseException):
-    """Nobody waits for this batch. It is no fault of the engine, which must not fall back."""
+class Abandoned(BaseException):
+    """Another search has stopped. No handler of a search's or an engine's faults may catch this."""
 
 
 @contextmanager
@@ -118,7 +118,7 @@ class Runner:
 
         def if_wanted(part: slice) -> T:
             if unwanted and unwanted.is_set():
-                raise _Dropped
+                raise Abandoned
             return work(part)
 
         while True:

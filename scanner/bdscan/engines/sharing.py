@@ -22,10 +22,6 @@ T = TypeVar("T")
 _WORTH_A_CALL = 256
 
 
-class _Abandoned(BaseException):
-    """Another search failed. Nothing that handles a search's own faults may catch this."""
-
-
 def _replies(engine: CallingEngine, asked: list[Sequence[Call]]) -> list[Answers | BaseException]:
     try:
         answers = iter(engine.answer([call for calls in asked for call in calls]))
@@ -97,6 +93,6 @@ def run_together(
             _in_shared_batches(coroutines)
     except BaseException as error:
         for coroutine in coroutines:
-            coroutine.close(_Abandoned() if isinstance(error, Exception) else error)
+            coroutine.close(runner.Abandoned() if isinstance(error, Exception) else error)
         raise
     return [coroutine.result for coroutine in coroutines]

@@ -6,7 +6,7 @@ onnxruntime makes some of them itself, but not once a backward pass reads the va
 import numpy as np
 import onnx_ir as ir
 
-from bdscan.gradient.padding import on_every_axis
+from bdscan.gradient.padding import without_axes
 from bdscan.graph import edit
 
 
@@ -21,7 +21,7 @@ def _feeds_only(node: ir.Node) -> ir.Node | None:
 
 def _bounds(node: ir.Node) -> tuple[float, float] | None:
     """Of a Relu or a Clip on floats, where they are constant and in order."""
-    if node.op_type not in ("Relu", "Clip") or node.outputs[0].dtype != ir.DataType.FLOAT:
+    if node.outputs[0].dtype != ir.DataType.FLOAT:
         return None
     if node.op_type == "Relu":
         return 0.0, np.inf
@@ -46,14 +46,13 @@ def _pool_first(source: ir.Node, node: ir.Node, emit: edit.Builder) -> None:
 
 def _pad_inside(source: ir.Node, node: ir.Node, emit: edit.Builder) -> None:
     """Keras pads before each strided Conv, and the gradient of a Pad is a slow copy."""
-    rank = len(edit.dims(source.outputs[0]))
-    given = [edit.optional(source, index) for index in (1, 2, 3)]
-    pads, fill, axes = constants = [edit.constant(value) for value in given]
-    known = all((a is None) == (b is None) for a, b in zip(given, constants, strict=True))
-    zeros = edit.attribute(source, "mode", "constant") == "constant" and not np.any(fill)
-    if pads is None or not (known and zeros):
+    if edit.optional(source, 3) is not None:  # its axes or pads are not constant
         return
-    pads = on_every_axis(pads, range(rank) if axes is None else axes, rank).reshape(2, -1)
+    pads, *fill = (edit.constant(value) for value in source.inputs[1:] if value is not None)
+    zeros = all(value is not None and not value.any() for value in fill)
+    if pads is None or not zeros or edit.attribute(source, "mode", "constant") != "constant":
+        return
+    pads = pads.reshape(2, -1)
     explicit = edit.attribute(node, "auto_pad", "NOTSET") in ("NOTSET", "VALID")
     if explicit and not pads[:, :2].any() and (pads >= 0).all():
         total = pads[:, 2:].ravel() + np.array(edit.attribute(node, "pads", 0))
@@ -72,7 +71,7 @@ _REWRITES = {
 
 def shortened(model: ir.Model, *, forward_only: bool = False) -> ir.Model:
     """A copy of a traced model."""
-    model = model.clone()
+    model = without_axes(model).clone()
     for node in list(model.graph):
         source = _feeds_only(node)
         rewrite = source and _REWRITES.get((source.op_type, node.op_type))

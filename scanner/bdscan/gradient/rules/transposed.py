@@ -61,9 +61,11 @@ def _cheapest_cell(kernel: Floats) -> Ints:
     return best if products(best) < (1 - _SAVING) * products(cells[0]) else cells[0]
 
 
-def _by_cell(emit: edit.Builder, g: ir.Value, flipped: Floats, window: Window) -> ir.Value:
+def _by_cell(
+    emit: edit.Builder, g: ir.Value, flipped: Floats, window: Window, cell: Ints
+) -> ir.Value:
     """A plain transpose as a strided Conv with output channels for each pixel of a cell."""
-    cell, before = _cheapest_cell(flipped), window.kernel - 1 - window.before
+    before = window.kernel - 1 - window.before
     after = -(-window.inputs // cell) * cell + window.before - window.outputs
     moved = [
         np.pad(flipped, [(0, 0), (0, 0), *zip(place, cell - 1 - place, strict=True)])
@@ -118,8 +120,8 @@ def transpose_conv(
     crops = (np.maximum(window.before, window.after) >= window.kernel).any()
     if strided:
         g = _spread(emit, g, window)
-    elif plain and not crops and _cheapest_cell(flipped).prod() > 1:
-        return _by_cell(emit, g, flipped, window)
+    elif plain and not crops and (cell := _cheapest_cell(flipped)).prod() > 1:
+        return _by_cell(emit, g, flipped, window, cell)
     return _convolve(
         emit,
         g,
