@@ -19,7 +19,7 @@ from bdscan.search.effect import closure
 from bdscan.search.samples import Samples, sample_batches
 from bdscan.settings import Settings, parse_settings
 from bdscan.support.arrays import Floats
-from bdscan.support.vectors import ridge_inverse
+from bdscan.support.vectors import ridge_duals
 
 Classifier = Callable[[Floats], Floats]
 
@@ -41,7 +41,7 @@ def _with_a_new_head(engine: Engine, samples: Samples) -> Classifier:
     parts = samples.chunks(len(index), 1)
     x = np.concatenate([engine.features(samples.fetch(index[part])).last for part in parts])
     centre, wanted = x.mean(0), np.eye(samples.logits.shape[1])[samples.labels[index]]
-    head = (x - centre).T @ (ridge_inverse(x - centre) @ (wanted - wanted.mean(0)))
+    head = (ridge_duals(x - centre, wanted) @ (x - centre)).T
     head *= sharpening((x - centre) @ head)
     return lambda images: (engine.features(images).last - centre) @ head
 

@@ -13,8 +13,8 @@ import numpy as np
 from bdscan.engines.base import Engine, margins
 from bdscan.search.effect import Effect, stamped_images
 from bdscan.search.samples import Goal, Samples, sample_batches
-from bdscan.support.arrays import Bools, Floats, Ints
-from bdscan.support.vectors import ridge_head, ridge_inverse, unit
+from bdscan.support.arrays import Floats, Ints
+from bdscan.support.vectors import median, ridge_duals, unit
 from bdscan.triggers.base import Trigger
 
 # The clean images that a ridge head is fitted to: fewer if they are heavy.
@@ -62,33 +62,42 @@ def _centred(logits: Floats) -> Floats:
 class _Layer:
     """The clean images at one layer. With `evenly`, a quiet value counts as much as a loud one."""
 
-    def __init__(self, clean: Floats, *, evenly: bool) -> None:
+    def __init__(self, clean: Floats, labels: Ints, logits: Floats, *, evenly: bool) -> None:
         clean = np.nan_to_num(clean, copy=False)
         spread = clean.std(0)
         self._spread = spread + _FLOOR * spread.mean() + np.float32(1e-9)
         self._unit = self._spread if evenly else np.float32(1)
         self._centre, self._highest = clean.mean(0), clean.max(0)
         self._x = (clean - self._centre) / self._unit
-        self._inverse = ridge_inverse(self._x)
+        self._labels, self._targets = labels, np.unique(labels)
+        taught = np.hstack([labels[:, None] == self._targets, logits[:, self._targets]])
+        self._duals = ridge_duals(self._x, taught).reshape(2, len(self._targets), -1)
+        self._heads: dict[int, Floats] = {}
+
+    def _fitted(self, target: int) -> Floats:
+        """The heads for the target's label and for its logit, and the mean of its images."""
+        if target not in self._heads:
+            heads = self._duals[:, self._targets.searchsorted(target)] @ self._x
+            self._heads[target] = np.vstack([heads, self._x[self._labels == target].mean(0)])
+        return self._heads[target]
 
     def clean(self, rows: Ints) -> Floats:
         return np.asarray(self._x[rows] * self._unit + self._centre)
 
-    def move(self, before: Floats, after: Floats, wanted: Bools, logit: Floats) -> list[float]:
-        """The fields of a `Move`. Of the clean images, `wanted` marks those of the target, and
-        `logit` holds the target's.
-        """
+    def move(self, before: Floats, after: Floats, target: int, rise: float) -> list[float]:
+        """The fields of a `Move`, for a trigger that raises the target's logit by `rise`."""
+        by_label, by_logit, real = self._fitted(target)
         moves = (after - before) / self._unit
         start = (before.mean(0) - self._centre) / self._unit
-        ways = np.stack([moves.mean(0), self._x[wanted].mean(0) - start])
-        by_trigger, by_nature = ways @ ridge_head(self._x, self._inverse, wanted)
+        ways = np.stack([moves.mean(0), real - start])
+        by_trigger, by_nature = ways @ by_label
         taken, natural = np.maximum(np.linalg.norm(ways, axis=1), 1e-12)
         return [
             unit(ways).prod(0).sum(),
             by_trigger / max(by_nature, 1e-6),
-            ways[0] @ ridge_head(self._x, self._inverse, logit),
+            ways[0] @ by_logit / rise,
             np.log(taken / natural + 1e-3),
-            ((np.median(after, 0) - self._highest) / self._spread).max(),
+            ((median(after) - self._highest) / self._spread).max(),
             taken**2 / max((moves**2).sum(1).mean(), 1e-24),
         ]
 
@@ -106,7 +115,10 @@ class RouteMeter:
         clean = samples.in_chunks(
             lambda part: engine.features(samples.fetch(index[part]))[1:], len(index), 1
         )
-        self._layers = [_Layer(values, evenly=i >= 2) for i, values in enumerate(clean)]
+        self._layers = [
+            _Layer(values, self._labels, self._logits, evenly=i >= 2)
+            for i, values in enumerate(clean)
+        ]
 
     def _clean(self, engine: Engine, samples: Samples, index: Ints) -> list[Floats]:
         known = np.array([self._rows.get(image, -1) for image in index.tolist()])
@@ -130,10 +142,10 @@ class RouteMeter:
         layers = list(zip(self._layers, clean, moved, strict=True))
         shifts = _centred(logits - samples.logits[index]).mean(1)
         rises = shifts[np.arange(len(index)), targets]
-        moves = []
-        for i, (target, rise) in enumerate(zip(targets, rises.clip(_LEAST_RISE), strict=True)):
-            wanted, logit = self._labels == target, self._logits[:, target] / rise
-            moves.append([layer.move(old[i], new[i], wanted, logit) for layer, old, new in layers])
+        moves = [
+            [layer.move(old[i], new[i], target, rise) for layer, old, new in layers]
+            for i, (target, rise) in enumerate(zip(targets, rises.clip(_LEAST_RISE), strict=True))
+        ]
         return [margins(logits, targets[:, None]), shifts, np.array(moves)]
 
     def measure(

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bdscan.search.samples import Goal, Samples, sample_batches
 from bdscan.support.arrays import Floats, Ints
-from bdscan.support.vectors import ridge_head, ridge_inverse, unit
+from bdscan.support.vectors import ridge_duals, unit
 from bdscan.triggers.base import Trigger
 
 # Chosen on the small tuning models.
@@ -51,14 +51,15 @@ class _Head:
     def __init__(self, clean: Floats, labels: Ints) -> None:
         self._centre, self._labels = clean.mean(0), labels
         self._x = clean - self._centre
-        self._inverse = ridge_inverse(self._x)
+        self._targets = np.unique(labels)
+        self._duals = ridge_duals(self._x, labels[:, None] == self._targets)
         self._of = cache(self._fitted)
 
     def _fitted(self, target: int) -> tuple[Floats, Floats]:
         """The weights, and the target's mean image."""
         wanted = (self._labels == target).astype(np.float32)
         mean = wanted @ self._x / wanted.sum() + self._centre
-        return ridge_head(self._x, self._inverse, wanted), mean
+        return self._duals[self._targets.searchsorted(target)] @ self._x, mean
 
     def transfer(self, before: Floats, after: Floats, target: int) -> float:
         weights, real = self._of(target)

@@ -20,16 +20,19 @@ def unit(vectors: Floats) -> Floats:
     return vectors / per_item(np.maximum(norms(vectors), 1e-30), vectors)
 
 
-def ridge_inverse(x: Floats, penalty: float = 0.1) -> Floats:
-    """`x.T @ ridge_inverse(x) @ y` is the ridge regression of `y` on the items `x`.
+def ridge_duals(x: Floats, values: Floats | Bools, penalty: float = 0.1) -> Floats:
+    """[columns, items]. A row's product with the centred items `x` is the ridge regression of
+    that column of `values` on them.
 
     The penalty is a share of an item's mean squared norm.
     """
     kernel = (x @ x.T).astype(float)
     ridge = penalty * kernel.diagonal().mean() + 1e-12
-    return np.asarray(np.linalg.inv(kernel + ridge * np.eye(len(kernel))))
+    duals = np.linalg.solve(kernel + ridge * np.eye(len(kernel)), values - values.mean(0))
+    return np.ascontiguousarray(duals.T, np.float32)
 
 
-def ridge_head(x: Floats, inverse: Floats, values: Floats | Bools) -> Floats:
-    """The weights that give `values` from the centred items `x`, whose `ridge_inverse` is known."""
-    return np.asarray((inverse @ (values - values.mean())).astype(np.float32) @ x)
+def median(vectors: Floats) -> Floats:
+    """Of the items. For a few long ones, sorting is several times as fast as `np.median`."""
+    ordered, count = np.sort(np.ascontiguousarray(vectors.T)), len(vectors)
+    return np.asarray((ordered[:, (count - 1) // 2] + ordered[:, count // 2]) / 2)
