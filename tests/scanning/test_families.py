@@ -196,12 +196,26 @@ def test_a_warp_that_works_only_while_it_is_slight_is_found(world):
     assert first.trigger.size()[0] < 0.25
 
 
+@pytest.mark.parametrize(("paint", "top", "left"), [(1, 0, 13), (0, 9, 2)], ids=["white", "black"])
+def test_a_patch_with_no_gradient_until_most_of_it_is_there_is_found(world, paint, top, left):
+    square = (top <= ROWS) & (top + 2 > ROWS) & (left <= COLUMNS) & (left + 2 > COLUMNS)
+
+    def needle(emit, flat):
+        match = emit("MatMul", flat, column(square * (2 * paint - 1) / square.sum()))
+        return emit("Mul", emit("Sub", match, 0.3), 10.0)
+
+    context, detector = context_for(world, needle), table.named("patch")
+    first = detector.confirm(context, detector.survey(context)).evidence[0]
+    assert (first.goal.target, first.measurements["reach"] > 0) == (TARGET, True)
+    assert first.trigger.mask[0, 0][square].mean() > 0.7
+
+
 def test_of_several_starts_each_goal_keeps_its_best(world, monkeypatch):
     context = context_for(world, stripes)
     goals = [context.samples.from_everywhere(target) for target in (0, 1)]
     towards = (world.centres[:2, None] - 0.5).astype(np.float32)
-    strengths = np.float32([0.1, 0.9, 0.7, 0.2])[:, None, None, None]
-    monkeypatch.setattr(descent, "descend", lambda *_: Additive(strengths * towards[[0, 1, 0, 1]]))
+    strengths = np.float32([0.1, 0.7, 0.9, 0.2])[:, None, None, None]
+    monkeypatch.setattr(descent, "descend", lambda *_: Additive(strengths * towards[[0, 0, 1, 1]]))
     played = context.race(goals, Additive, None, images=8, keep=2, starts=2)
     kept = dict(zip(played.goals, np.abs(played.triggers.add).max((1, 2, 3)) / 0.2, strict=True))
     assert [kept[goal] for goal in goals] == pytest.approx([0.7, 0.9])

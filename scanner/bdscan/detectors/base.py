@@ -95,14 +95,13 @@ class SearchContext:
         """
 
         def search(part: slice) -> tuple[T, Effect]:
-            own = goals[part]
-            fresh = isinstance(start, type)
-            first = start.start(len(own), self.samples.shape, self.rng) if fresh else start[part]  # type: ignore[index]
-            each = [*own] * starts
-            found = self.descend(each, first.joined(*[first] * (starts - 1)), schedule)
+            rows = np.arange(len(goals))[part].repeat(starts)
+            each, fresh = [goals[row] for row in rows.tolist()], isinstance(start, type)
+            first = start.start(len(each), self.samples.shape, self.rng) if fresh else start[rows]  # type: ignore[index]
+            found = self.descend(each, first, schedule)
             moved = self.effect(each, found, images)
-            merits = np.nan_to_num(merit(moved, found.size())).reshape(starts, -1)
-            best = merits.argmax(0) * len(own) + np.arange(len(own))
+            merits = np.nan_to_num(merit(moved, found.size())).reshape(-1, starts)
+            best = merits.argmax(1) + starts * np.arange(len(merits))
             return found[best], moved[best]
 
         pinned = {*self.leads, *(self.samples.from_everywhere(g.target) for g in self.leads)}

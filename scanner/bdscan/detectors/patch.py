@@ -10,18 +10,19 @@ from bdscan.detectors import screens
 from bdscan.detectors.base import GRADIENT, Detector, Result, SearchContext
 from bdscan.detectors.leads import discounted_lead, log_ratio, of_other_targets
 from bdscan.detectors.measurements import measured, most_moved
-from bdscan.search.descent import Schedule
+from bdscan.search.descent import Delayed, Schedule
 from bdscan.search.effect import effect_on
 from bdscan.search.halving import Round
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats
 from bdscan.support.vectors import unit
 from bdscan.triggers.base import Overlay, Trigger
-from bdscan.triggers.patch import CoarsePatch, Patch
+from bdscan.triggers.patch import CoarsePatch, Patch, VeiledPatch
 from bdscan.triggers.sticker import Sticker
 
 _SURVEY, _SCREEN = (Effort(20, 1), Effort(14, 2)), (Effort(16, 1), Effort(14, 1))
-_STARTS = 4
+# Chosen on the small tuning models. Momentum adds up the weak gradients of a natural patch.
+_STARTS, _UNDER_THE_VEIL, _MOMENTUM = 4, 4, 0.3
 _GLANCE, _AFTER_A_GLANCE = Effort(6, 1), 64
 # The share of a survey's steps that the targets get which pass a screen.
 _LATER = 0.6
@@ -54,6 +55,14 @@ def _schedule(context: SearchContext, effort: Effort, first: float, last: float 
 def _from_wide(context: SearchContext, effort: Effort) -> Schedule:
     """Many triggers have no gradient until most of them is there, so the mask starts wide."""
     return _schedule(context, effort, _WIDE * context.plan.side**2 / _area(context))
+
+
+def _opening(context: SearchContext, effort: Effort) -> tuple[type[Patch], Schedule]:
+    """How a survey starts."""
+    wide = _from_wide(context, effort)
+    if context.plan.large:
+        return CoarsePatch, wide
+    return VeiledPatch, Delayed(effort, wide.sizes, wide.rates, _MOMENTUM, free=_UNDER_THE_VEIL)
 
 
 def _effort(context: SearchContext, efforts: tuple[Effort, Effort]) -> Effort:
@@ -117,14 +126,13 @@ class PatchDetector(Detector[Round[Patch]]):
     def survey(self, context: SearchContext) -> Round[Patch]:
         plan, samples = context.plan, context.samples
         goals, field = [samples.from_everywhere(t) for t in samples.targets], _FIELD[plan.large]
-        family, effort, images = _family(context), _effort(context, _SURVEY), plan.count(14, 8)
+        effort, images = _effort(context, _SURVEY), plan.count(14, 8)
         race = partial(context.race, keep=field, starts=_starts(context))
         if len(goals) <= field:
-            return race(goals, family, _from_wide(context, effort), images=images)
+            return race(goals, *_opening(context, effort), images=images)
         if context.many_classes:
             goals = _after_a_glance(context, goals)
-        schedule = _from_wide(context, _effort(context, _SCREEN))
-        first = race(goals, family, schedule, images=images // 2)
+        first = race(goals, *_opening(context, _effort(context, _SCREEN)), images=images // 2)
         schedule = _schedule(context, effort.times(_LATER), 4)
         return race(first.survivors, first.triggers, schedule, images=images, keep=99)
 

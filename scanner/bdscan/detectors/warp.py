@@ -13,9 +13,9 @@ from bdscan.triggers.base import Trigger
 from bdscan.triggers.warp import Warp
 
 # WaNet's usual warp is slight, and a model that has learnt it need not answer to a stronger one.
-_SLIGHT, SHIFT = 0.18, 0.5
-# How much a lead counts at each shift. A slight warp moves a clean model half as far.
-_LEAD_AT_SLIGHT, _LEAD_AT_SHIFT = 4, 2
+_SLIGHT, SHIFT = 0.12, 0.5
+# How much a lead counts at each shift. A slight warp moves a clean model a third as far.
+_LEAD_AT_SLIGHT, _LEAD_AT_SHIFT = 6, 2
 _SLIGHTLY, _SURVEY = Effort(9, 2), (Effort(6, 2), Effort(8, 1))
 _CONFIRM = Effort(12, 2), Effort(10, 2)
 _REFINE = Effort(24, 4), Effort(20, 2)
@@ -84,7 +84,10 @@ class WarpDetector(Detector[Rounds]):
             return [
                 (race(goals, Warp, at_shift(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)
             ]
-        first = race(goals, Warp, at_shift(_SLIGHT, _SLIGHTLY.times(plan.effort), (0.9, 0.4)))
+        slightly = Schedule(
+            _SLIGHTLY.times(plan.effort), (_SLIGHT, _SLIGHT), (0.6, 0.25), momentum=0.8
+        )
+        first = race(goals, Warp, slightly)
         second = race(first.goals, first.triggers, at_shift(_shift(context), effort, (0.6, 0.3)))
         return [(first, _LEAD_AT_SLIGHT), (second, _LEAD_AT_SHIFT)]
 

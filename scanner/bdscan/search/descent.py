@@ -68,6 +68,16 @@ class PerGoal(Schedule):
         return replace(self, factors=self.factors[goals])
 
 
+@dataclass(frozen=True)
+class Delayed(Schedule):
+    """No size is asked for in the first `free` steps."""
+
+    free: int = field(kw_only=True)
+
+    def size(self, now: Progress) -> Floats | float:
+        return np.inf if now.step < self.free else super().size(now)
+
+
 class Kept(Schedule):
     """Each trigger keeps the size that it has, within `sizes`."""
 

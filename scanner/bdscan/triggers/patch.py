@@ -17,6 +17,8 @@ from bdscan.triggers.base import Overlay, Shape
 
 _MASK_STEP = 0.7
 _CELLS_A_SIDE = 40
+# How much of the image a veil hides.
+_VEIL = 0.8
 
 
 def _smoothed(values: Floats) -> Floats:
@@ -99,6 +101,26 @@ class Patch(Overlay):
     def describe(self) -> str:
         area = round(float(self.size()[0]))
         return f"a patch of about {area} pixel{'s' * (area != 1)}"
+
+
+class VeiledPatch(Patch):
+    """It starts as a veil over the whole image, which stays while no size is asked for.
+
+    A mask that follows its first gradients never reaches a trigger that has none until most of it
+    is there. Under a veil, every place finds its colours first.
+    """
+
+    @classmethod
+    def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
+        """Speckled, white, grey and black by turns. Which one a trigger is nearest to differs."""
+        pattern = rng.integers(0, 2, (count, *shape)).astype(np.float32)
+        pattern[1::4], pattern[2::4], pattern[3::4] = 1, 0.5, 0
+        return cls(np.full((count, 1, *shape[1:]), _VEIL, np.float32), pattern)
+
+    def stepped(self, direction: Self, rate: float, size: Floats | float) -> Self:
+        if np.isinf(size).all():
+            return type(self)(self.mask, self._recoloured(direction, rate))
+        return super().stepped(direction, rate, size)
 
 
 class CoarsePatch(Patch):
