@@ -29,8 +29,10 @@ def _shift(context: SearchContext) -> float:
     return float(SHIFT * max(1, context.plan.side / 32) ** 0.5)
 
 
-def at_shift(shift: float, effort: Effort, rates: tuple[float, float]) -> Schedule:
-    return Schedule(effort, (shift, shift), rates, momentum=0.6)
+def at_shift(
+    shift: float, effort: Effort, rates: tuple[float, float], momentum: float = 0.6
+) -> Schedule:
+    return Schedule(effort, (shift, shift), rates, momentum)
 
 
 def _as_they_are(context: SearchContext, effort: Effort, rates: tuple[float, float]) -> Schedule:
@@ -84,9 +86,7 @@ class WarpDetector(Detector[Rounds]):
             return [
                 (race(goals, Warp, at_shift(_shift(context), effort, (0.9, 0.3))), _LEAD_AT_SHIFT)
             ]
-        slightly = Schedule(
-            _SLIGHTLY.times(plan.effort), (_SLIGHT, _SLIGHT), (0.6, 0.25), momentum=0.8
-        )
+        slightly = at_shift(_SLIGHT, _SLIGHTLY.times(plan.effort), (0.6, 0.25), momentum=0.8)
         first = race(goals, Warp, slightly)
         second = race(first.goals, first.triggers, at_shift(_shift(context), effort, (0.6, 0.3)))
         return [(first, _LEAD_AT_SLIGHT), (second, _LEAD_AT_SHIFT)]
