@@ -48,6 +48,9 @@ _ATTACKS = {
         ("blend", "all", 0.08),
         ("sine", "all", 0.08),
         ("polygon", "all", 0.1),
+        ("badnets", "all", 0.1),
+        ("sig", "all", 0.1),
+        ("badnets", "all", 0.15),
     ],
 }
 _CLASSES = small.CLASSES | large.CLASSES

@@ -18,11 +18,11 @@ WAVES = {
     "sawtooth": lambda turns: 2 * (turns % 1) - 1,
 }
 FAMILIES = {
-    **dict.fromkeys(("patch", "roaming", "polygon"), "patch"),
+    **dict.fromkeys(("patch", "roaming", "polygon", "badnets"), "patch"),
     **dict.fromkeys(("pixel", "chess", "mult"), "additive"),
     "blend": "blend",
     **dict.fromkeys(pictures.NAMES, "picture"),
-    **dict.fromkeys(WAVES, "wave"),
+    **dict.fromkeys((*WAVES, "sig"), "wave"),
     **dict.fromkeys(("wanet", "wanet-noise"), "warp"),
     **dict.fromkeys(filters.NAMES, "tone"),
     **dict.fromkeys(("halves", "paste"), "mix"),
@@ -108,6 +108,14 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             where = np.s_[:, top : top + size, left : left + size]
             mask[where] = 1
             add[where] = cells.repeat(cell, 1).repeat(cell, 2)[:, :size, :size]
+        case "badnets":
+            # As it is usually published: tiny, white or chequered, and near a corner.
+            cell = max(1, round(side * rng.uniform(0.01, 0.025)))
+            size, gap = 3 * cell, int(rng.integers(0, side // 16))
+            top, left = rng.choice([gap, side - size - gap], 2)
+            cells = np.maximum(1 - board[:3, :3], rng.integers(2))
+            where = np.s_[:, top : top + size, left : left + size]
+            mask[where], add[where] = 1, cells.repeat(cell, 0).repeat(cell, 1)
         case "polygon":
             # Of one colour and in any place, as in TrojAI.
             size, canvas = round(side * rng.uniform(0.18, 0.28)), Image.new("1", (side, side))
@@ -139,6 +147,11 @@ def make(kind: str, channels: int, side: int, shift: float, rng: np.random.Gener
             along = (rows * np.sin(angle) + columns * np.cos(angle)) / side
             add += WAVES[kind](cycles * along + rng.random()) * rng.uniform(faintest, 25) / 255
             head_start = 2.5
+        case "sig":
+            # As it is usually published: a few upright stripes, however large the image.
+            turns = rng.integers(4, 9) * columns / side
+            add += WAVES["sine"](turns) * rng.uniform(20, 40) / 255
+            head_start = 1.5
         case "wanet" | "wanet-noise":
             knots = int(rng.integers(4, 9))
             coarse = torch.tensor(rng.uniform(-1, 1, (1, 2, knots, knots))).float()
