@@ -8,8 +8,6 @@ from pathlib import Path
 from bdscan.detectors import investigate
 from bdscan.detectors.base import Result, SearchContext
 from bdscan.detectors.table import named
-from bdscan.inference import scores
-from bdscan.inference.calibration import calibration
 from bdscan.scanning import inconclusive
 from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
@@ -104,7 +102,7 @@ class Run:
         first = {name: self.look(name) for name in self.intake.detectors}
         failed = {name for name, look in first.items() if look.failed}
         results = investigate.SearchResults({n: [look.result] for n, look in first.items()}, failed)
-        for _ in range(investigate.FURTHER_ROUNDS):
-            for name in scores.in_doubt(results.scores("standard"), calibration().band):
+        for names in investigate.further_rounds(results, self.settings):
+            for name in names:
                 results.looks[name].append(self.look(name, len(results.looks[name])).result)
         return results

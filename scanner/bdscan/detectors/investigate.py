@@ -1,7 +1,7 @@
 """Run the detectors, and run again, longer and on other images, those that leave a doubt."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -71,6 +71,16 @@ def for_look(context: SearchContext, name: str, earlier: Sequence[Result] = ()) 
     return replace(context, plan=plan, rng=rng, leads=(lead,))
 
 
+def further_rounds(results: SearchResults, settings: Settings) -> Iterator[list[str]]:
+    """The detectors that look again. A round's looks must be in `results` before the next."""
+    for number in range(FURTHER_ROUNDS):
+        found = results.scores("standard")
+        if settings.profile == "thorough" and not number:
+            yield [name for name, own in found.items() if own]
+        else:
+            yield scores.in_doubt(found, calibration().band)
+
+
 def _at_once(settings: Settings) -> int:
     """The looks that share a CPU. Under a time limit one finished look is worth more than parts."""
     if settings.time_limit is not None:
@@ -116,10 +126,5 @@ class Investigation:
 
     def run(self) -> None:
         self._round(to_run(self.context))
-        rounds = FURTHER_ROUNDS
-        if self.context.settings.profile == "thorough":
-            self._round([named(n) for n, own in self.results.scores("standard").items() if own])
-            rounds -= 1
-        for _ in range(rounds):
-            doubtful = scores.in_doubt(self.results.scores("standard"), calibration().band)
-            self._round([named(name) for name in doubtful])
+        for names in further_rounds(self.results, self.context.settings):
+            self._round([named(name) for name in names])
