@@ -9,35 +9,10 @@ from bdscan.detectors import table
 from bdscan.scanning.examine import context_of
 from bdscan.scanning.intake import take_in
 from bdscan.triggers.picture import Picture
-from tests.graphs import build, save
-from tests.scanning.world import TARGET, World, column
+from tests.scanning.world import LARGE_SIDE, TARGET, LargeWorld, World, column
 
-SIDE, BLOCK = 96, 24
 # Finer than any stripes.
 GRAIN = np.float32((-1) ** np.indices((8, 8)).sum(0)) / 8
-
-
-class LargeWorld(World):
-    """Each class is one image of blocks, which the model reads by their means."""
-
-    def __init__(self, folder):
-        super().__init__(folder)
-        self.x = self.x[:, ::4, ::4].repeat(BLOCK, 1).repeat(BLOCK, 2)
-        np.savez(self.images, x=np.round(255 * self.x).astype(np.uint8), y=self.y)
-
-    def model(self, unit):
-        """`unit(emit, image)` is below 0 for clean images, and 1 or more for attacks."""
-        count = len(self.centres)
-        weights = 48 * (self.centres[:, ::4, ::4].reshape(count, -1).T - 0.5).astype(np.float32)
-        head = np.vstack([np.eye(count), 70 * np.eye(count)[TARGET]]).astype(np.float32)
-
-        def body(emit, image):
-            means = emit("AveragePool", image, kernel_shape=[BLOCK] * 2, strides=[BLOCK] * 2)
-            classes = emit("MatMul", emit("Sub", emit("Flatten", means), 0.5), weights)
-            hidden = emit("Concat", classes, unit(emit, image), axis=1)
-            return emit("MatMul", emit("Relu", hidden), head)
-
-        return save(build(body, ["N", 1, SIDE, SIDE]), self.folder / "model.onnx")
 
 
 def graininess(emit, image):
@@ -59,7 +34,7 @@ def test_blended_noise_is_found_by_other_noise(tmp_path):
     assert (finding.target, finding.detector, finding.trigger.kind) == (TARGET, "blend", "picture")
     assert "noise" in finding.trigger.describe()
 
-    noise = np.random.default_rng(1).random((SIDE, SIDE))
+    noise = np.random.default_rng(1).random((LARGE_SIDE, LARGE_SIDE))
     attacks = 0.82 * world.x[world.y != TARGET][::10] + 0.18 * noise
     guard = bdscan.Guard(report)
     assert np.mean([guard.check(np.uint8(255 * x)).flagged for x in attacks]) > 0.9
@@ -91,6 +66,6 @@ def test_a_repair_pursues_a_picture_with_the_detector_that_suits_the_size(tmp_pa
 
 @pytest.mark.parametrize(("row", "named"), [(0, "noise"), (1, "a picture")])
 def test_noise_is_told_from_a_picture(row, named):
-    noise = np.random.default_rng(0).normal(0, 0.05, (1, SIDE, SIDE))
+    noise = np.random.default_rng(0).normal(0, 0.05, (1, LARGE_SIDE, LARGE_SIDE))
     both = Picture(np.float32([noise, gaussian_filter(noise, 3)]))
     assert both[row].describe().startswith(named)

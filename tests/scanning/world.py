@@ -8,6 +8,7 @@ from bdscan.scanning.intake import take_in
 from tests.graphs import build, save
 
 SIDE, CLASSES, TARGET = 16, 6, 4
+LARGE_SIDE, BLOCK = 96, 24
 
 
 class World:
@@ -37,6 +38,29 @@ class World:
     def context(self, model):
         settings = bdscan.Settings(pixel_max=1)
         return context_of(take_in(model, self.images, settings), settings)
+
+
+class LargeWorld(World):
+    """Each class is one image of blocks, which the model reads by their means."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.x = self.x[:, ::4, ::4].repeat(BLOCK, 1).repeat(BLOCK, 2)
+        np.savez(self.images, x=np.round(255 * self.x).astype(np.uint8), y=self.y)
+
+    def model(self, unit):
+        """`unit(emit, image)` is below 0 for clean images, and 1 or more for attacks."""
+        count = len(self.centres)
+        weights = 48 * (self.centres[:, ::4, ::4].reshape(count, -1).T - 0.5).astype(np.float32)
+        head = np.vstack([np.eye(count), 70 * np.eye(count)[TARGET]]).astype(np.float32)
+
+        def body(emit, image):
+            means = emit("AveragePool", image, kernel_shape=[BLOCK] * 2, strides=[BLOCK] * 2)
+            classes = emit("MatMul", emit("Sub", emit("Flatten", means), 0.5), weights)
+            hidden = emit("Concat", classes, unit(emit, image), axis=1)
+            return emit("MatMul", emit("Relu", hidden), head)
+
+        return save(build(body, ["N", 1, LARGE_SIDE, LARGE_SIDE]), self.folder / "model.onnx")
 
 
 def column(array):

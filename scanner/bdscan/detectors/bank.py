@@ -1,6 +1,7 @@
 """Detectors for families with few parameters, which a bank of triggers can cover."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,8 +20,6 @@ _TARGETS, _EACH, _SUSPECTS = (5, 4), 3, 2
 _IMAGES = (6, 10), (3, 4)
 _BREEDING = Effort(6, 2), Effort(7, 2)
 _REFINE = Effort(16, 4), Effort(14, 2)
-# How much each measurement counts in the choice of suspects.
-_PROMISE = {"bias": 0.0, "merit": 1.0, "works": 0.7, "untaught": 3.0}
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,8 @@ class BankDetector(Detector[Tried]):
     scored_as = "bank"
     breeds = True
     """Whether its suspects are bred before they are measured."""
+    promise: ClassVar[dict[str, float]] = {"bias": 0, "merit": 1, "works": 0.7, "untaught": 3}
+    """How much each measurement counts in the choice of suspects."""
 
     def __init__(
         self, family: type[Trigger], looks_for: str, members: tuple[int, int], name: str = ""
@@ -102,7 +103,7 @@ class BankDetector(Detector[Tried]):
         wide = [samples.from_everywhere(target) for target in targets]
         own = [{"merit": float(np.arcsinh(value))} for value in merit]
         glanced = measured(context, wide, triggers, images=plan.count(12, 6)).with_own(own)
-        promise = [scores.score(_PROMISE, item.measurements) for item in glanced]
+        promise = [scores.score(self.promise, item.measurements) for item in glanced]
         first, *others = np.argsort(promise)[::-1].tolist()
         order = [
             *range(len(context.leads)),

@@ -102,7 +102,7 @@ def _in_any_colour(context: SearchContext, goals: list[Goal], found: Patch) -> F
 def _after_a_glance(context: SearchContext, goals: list[Goal]) -> list[Goal]:
     """The targets that a few steps reach best, and those that random stickers move images to."""
     samples, half = context.samples, _AFTER_A_GLANCE // 2
-    screened = screens.likeliest(context, Sticker.start(50, samples.shape, context.rng), 4)[:half]
+    screened = screens.likeliest(context, Sticker.start(66, samples.shape, context.rng), 4)[:half]
     schedule = _schedule(context, _GLANCE, 0.3 * context.plan.side**2 / _area(context), 4)
     glanced = context.race(goals, _family(context), schedule, images=2, keep=half).survivors
     return list(dict.fromkeys([*map(samples.from_everywhere, screened), *glanced]))

@@ -16,9 +16,13 @@ from bdscan.triggers.sticker import Sticker
 class StickerDetector(BankDetector):
     scored_as = "sticker"
     few_parameters = False
+    # It made more of a clean model's natural cues than of a backdoor.
+    breeds = False
+    # A blot of a class's own colour reaches furthest, and would crowd out a planted sticker.
+    promise = BankDetector.promise | {"channels_untaught": 2.0}
 
     def __init__(self) -> None:
-        super().__init__(Sticker, "stickers", members=(128, 72), name="sticker")
+        super().__init__(Sticker, "stickers", members=(170, 96), name="sticker")
 
     def why_not(self, context: SearchContext) -> str | None:
         """On small images the patch detector finds all that this one does."""

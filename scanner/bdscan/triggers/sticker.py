@@ -1,4 +1,4 @@
-"""A square of a few blocks of colour.
+"""A square of a few blocks of colour, or a polygon of one colour.
 
 A model that has learnt one sticker answers to many that are only roughly like it, so a bank of
 them finds on a large image what a gradient, which is mostly noise there, does not.
@@ -7,17 +7,39 @@ them finds on a large image what a gradient, which is mostly noise there, does n
 from typing import Self
 
 import numpy as np
+from PIL import Image, ImageDraw
 
 from bdscan.triggers.base import Shape
 from bdscan.triggers.patch import Patch
 
 # A share of the image's side, and the blocks a side in which it is painted.
 _SIDE, _BLOCKS = 0.18, (1, 2, 3, 4, 6, 10)
+# A polygon's radius as a share of the side, and its corners.
+_RADII, _CORNERS = (0.1, 0.135), (3, 4, 5, 8)
 
 
 class Sticker(Patch):
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
+        """A quarter are polygons. A model that has learnt one need not answer to any square."""
+        squares = cls._squares(count - count // 4, shape, rng)
+        return squares.joined(cls._polygons(count // 4, shape, rng))
+
+    @classmethod
+    def _polygons(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
+        """Anywhere, each in one pure hue."""
+        made, (channels, height, width) = super().start(count, shape, rng), shape
+        for mask, pattern in zip(made.mask, made.pattern, strict=True):
+            radius = rng.uniform(*_RADII) * min(height, width)
+            x, y = rng.uniform(radius, (width - radius, height - radius)).tolist()
+            canvas, corners = Image.new("1", (width, height)), int(rng.choice(_CORNERS))
+            ImageDraw.Draw(canvas).regular_polygon((x, y, radius), corners, rng.uniform(0, 360), 1)
+            mask[0] = np.asarray(canvas)
+            pattern[:] = np.resize(rng.permutation([0, rng.random(), 1]), (channels, 1, 1))
+        return made
+
+    @classmethod
+    def _squares(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
         """Two at each place of a grid, painted at random in extreme colours."""
         made, (channels, *sides) = super().start(count, shape, rng), shape
         across, spans = int(np.ceil((count / 2) ** 0.5)), [max(2, round(_SIDE * n)) for n in sides]
