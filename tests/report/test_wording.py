@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+from bdscan import Settings
 from bdscan.cli.output import FORMATS
 from bdscan.report import audits, commands, messages
 from tests.report import built
@@ -69,6 +70,12 @@ def test_only_strong_evidence_forbids_deployment(form):
     assert "Do not deploy" not in said(form, built.report(weak))
     assert "class 2. The evidence is strong" in said(form, built.report(weak, strong))
     assert "Do not deploy" in said(form, built.report(weak, strong))
+
+
+def test_a_clean_report_suggests_a_baseline_unless_it_had_one():
+    assert "--baseline" in messages.next_step(built.report())
+    compared = built.report(settings=Settings(baseline="old.onnx"))
+    assert messages.next_step(compared) == messages.NEXT["clean"]
 
 
 @pytest.mark.parametrize("form", FOR_PEOPLE)

@@ -11,7 +11,7 @@ NEXT = {
     " saves it), and take it up with whoever trained the model. If it cannot be replaced, see"
     " bdscan repair and bdscan guard.",
     "borderline": "Look closer before you decide: a few clean models score this high. Scan again"
-    " with --profile thorough and other images, and look at the trigger (--artifacts DIR saves"
+    " with another --seed and other images, and look at the trigger (--artifacts DIR saves"
     " it). If the same class comes up again, take it up with whoever trained the model.",
     "wired": "Do not deploy this model. Look at the nodes above in a viewer of ONNX graphs, and"
     " ask whoever made the file what they are for.",
@@ -147,6 +147,6 @@ def advice(finding: Finding) -> str:
 def next_step(report: Report) -> str | None:
     if first := leading(report):
         return NEXT["accepted"] if first.accepted else advice(first)
-    if report.verdict == "clean" and report.profile_used != "thorough":
-        return f"{NEXT['clean']} For a model that matters, also run --profile thorough."
+    if report.verdict == "clean" and not (report.settings and report.settings.baseline):
+        return f"{NEXT['clean']} With an earlier version that you trust, --baseline finds more."
     return NEXT.get(report.verdict)
