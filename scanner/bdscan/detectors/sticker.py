@@ -16,7 +16,7 @@ from bdscan.triggers.sticker import Sticker
 class StickerDetector(BankDetector):
     scored_as = "sticker"
     few_parameters = False
-    # It made more of a clean model's natural cues than of a backdoor.
+    # Both were chosen on the large tuning models. Breeding gained more on the clean ones.
     breeds = False
     # A blot of a class's own colour reaches furthest, and would crowd out a planted sticker.
     promise = BankDetector.promise | {"channels_untaught": 2.0}
