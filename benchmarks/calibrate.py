@@ -43,7 +43,7 @@ def _looked(
 
     def found() -> scores.Scores:
         return {
-            name: scores.by_target(fitted[named(name).scored_as], model.looks[name][:count])
+            name: scores.by_target(fitted[model.weights_name(name)], model.looks[name][:count])
             for name, count in looks.items()
         }
 

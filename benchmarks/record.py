@@ -1,17 +1,18 @@
 """Copy the tuning models' measurements into the checkout: `python -m benchmarks.record`.
 
-`benchmarks/reference` then holds all that `benchmarks.calibrate` needs: one file a detector, and
-one that describes the models. A model with no results in the cache keeps its rows, and is counted:
-after a change to a search, that detector's count must be 0.
+`benchmarks/reference` then holds all that `benchmarks.calibrate` needs: one file a detector, or two
+if it has weights by size, and one that describes the models. A model with no results in the cache
+keeps its rows, and is counted: after a change to a search, that detector's count must be 0.
 """
 
 import json
 
 from bdscan.detectors.investigate import FURTHER_ROUNDS
-from bdscan.detectors.table import DETECTORS
+from bdscan.detectors.plan import Plan
+from bdscan.detectors.table import DETECTORS, named
 from bdscan.support import files
 from benchmarks import cache, models
-from benchmarks.measured import PROFILES
+from benchmarks.measured import PROFILES, tables
 from benchmarks.paths import REFERENCE
 from benchmarks.runs import Run
 from benchmarks.weights import READS
@@ -29,6 +30,8 @@ def _rows(name: str, scored_as: str, tuning: list[models.Model]) -> dict[str, ob
     rows: dict[str, object] = {}
     for profile in PROFILES:
         for model in tuning:
+            if named(name).weights_name(large=Plan(model.side).large) != scored_as:
+                continue
             run = Run(model, profile)
             looks = [cache.read(run.path(name, number)) for number in range(1 + FURTHER_ROUNDS)]
             evidence = [look.result.evidence for look in looks if look and not look.failed]
@@ -54,9 +57,9 @@ def _merged(name: str, rows: dict[str, object]) -> dict[str, object]:
 def main() -> None:
     tuning = [model for model in models.everything() if not model.scored_only]
     described = json.loads((REFERENCE / "models.json").read_text())
-    for detector in DETECTORS:
-        if detector.reference and (rows := _rows(detector.name, detector.scored_as, tuning)):
-            _write(detector.name, _merged(detector.name, rows))
+    for table, (name, scored_as) in tables().items():
+        if rows := _rows(name, scored_as, tuning):
+            _write(table, _merged(table, rows))
     for model in tuning:
         looks = (cache.read(Run(model).path(detector.name)) for detector in DETECTORS)
         if found := [item for look in looks if look for item in look.result.evidence]:

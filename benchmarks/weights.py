@@ -4,8 +4,6 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from bdscan.detectors.plan import Plan
-from bdscan.detectors.table import named
 from bdscan.inference.scores import Weights
 from benchmarks.measured import Measured
 
@@ -20,6 +18,17 @@ SEES = {
     "pair-warp": {"warp"},
     **{family: {family} for family in ("wave", "tone", "warp", "mix")},
 }
+_PANEL = (
+    " panel_purity panel_untaught panel_economy_lead panel_overshoot_lead panel_middle_novelty_lead"
+)
+_TONE = (
+    "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught undistilled"
+    " channels_untaught subtlety in_range lead_in_reach adds_to_target purer_than_real"
+)
+_WAVE = (
+    "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety economy"
+    " kept_in_antiphase undistilled_lead middle_novelty_lead"
+)
 # What each set of weights reads, chosen by cross-validation on the tuning models.
 READS = {
     "patch": "lead lead_over_best works kept_when_shrunk kept_when_repainted compactness"
@@ -33,12 +42,11 @@ READS = {
     "picture": "lead lead_over_best economy_lead works reach in_range untaught"
     " channels_untaught kept_when_inverted suppression",
     "blend": "lead lead_over_best reach works_everywhere sameness economy middle_novelty"
-    " disagreement grain",
-    "bank": "lead lead_over_best works works_everywhere lost_at_half middle_novelty untaught"
-    " undistilled channels_untaught subtlety in_range lead_in_reach adds_to_target"
-    " purer_than_real grey large",
-    "wave": "lead works works_everywhere lost_at_half unlike_texture untaught in_range subtlety"
-    " economy kept_in_antiphase undistilled_lead middle_novelty_lead disagreement large",
+    " disagreement grain" + _PANEL,
+    "tone": _TONE + " grey",
+    "tone-large": _TONE + " disagreement" + _PANEL,
+    "wave": _WAVE,
+    "wave-large": _WAVE + " disagreement sameness lead_over_best" + _PANEL,
     "warp": "lead lead_over_best reach untaught channels_untaught in_range sameness large",
     "pair-warp": "reach by_any_warp untaught channels_untaught in_range sameness middle_novelty"
     " economy",
@@ -62,7 +70,6 @@ SHIFTS = {
     "pairwise": {"bias": 0.4, "large": -0.8},
     "window": {"bias": -0.5, "many_sources": -1.0},
     "picture": {"dense": -4.0},
-    "blend": {"bias": -0.7},
     "mix": {"bias": 0.5, "large": -2.0},
 }
 # With two or three classes a target has hardly a rival to be compared with. Such clean models
@@ -82,15 +89,15 @@ SUSPECTS = 3
 
 def _family(model: Measured) -> str | None:
     """On large images blended noise is not faint, and is found as a picture is."""
-    return "picture" if model.family == "blend" and Plan(model.side).large else model.family
+    return "picture" if model.family == "blend" and model.large else model.family
 
 
 def _examples(models: list[Measured], scored_as: str) -> list[tuple[bool, list[dict]]]:
     """First looks only. On a backdoored model only the true targets count."""
     examples = []
-    for name in (name for name in SEES if named(name).scored_as == scored_as):
-        for model in models:
-            if name in model.looks and _family(model) in (None, *SEES[name]):
+    for name, families in SEES.items():
+        for model in (m for m in models if name in m.looks and _family(m) in (None, *families)):
+            if model.weights_name(name) == scored_as:
                 look = model.looks[name][0]
                 own = [values for target, values in look if target in (model.targets or [target])]
                 examples += [(bool(model.family), own)] * bool(own)

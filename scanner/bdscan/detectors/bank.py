@@ -8,9 +8,11 @@ import numpy as np
 from bdscan.detectors.base import Detector, Result, SearchContext
 from bdscan.detectors.leads import discounted_lead, with_lead_in_reach
 from bdscan.detectors.measurements import adds_to_target, lost_at_half, measured, most_moved
+from bdscan.detectors.panel import panels
 from bdscan.inference import scores
 from bdscan.search import bank
 from bdscan.search.effect import Effect
+from bdscan.search.route import Trace
 from bdscan.search.samples import Effort, Goal, sample_batches
 from bdscan.support.arrays import Floats, Ints
 from bdscan.triggers.base import Trigger
@@ -18,7 +20,7 @@ from bdscan.triggers.base import Trigger
 _TARGETS, _EACH, _SUSPECTS = (5, 4), 3, 2
 # The fewest and the most images on which a member is tried.
 _IMAGES = (6, 10), (3, 4)
-_BREEDING = Effort(6, 2), Effort(7, 2)
+_BREEDING = Effort(6, 2)
 _REFINE = Effort(16, 4), Effort(14, 2)
 
 
@@ -27,6 +29,7 @@ class Tried:
     triggers: Trigger
     merits: Floats
     """[triggers, classes]."""
+    trace: Trace | None = None
 
 
 def likeliest(context: SearchContext, survey: Tried) -> list[int]:
@@ -42,16 +45,19 @@ class BankDetector(Detector[Tried]):
     """
 
     few_parameters = True
-    scored_as = "bank"
-    breeds = True
-    """Whether its suspects are bred before they are measured."""
+    breeds = False
+    """Whether its suspects are bred before they are measured, on small images. On large ones that
+    gains more on clean models than on backdoored ones."""
+    has_panels = True
+    """Whether its weights for large images read the measurements of `panels`."""
     promise: ClassVar[dict[str, float]] = {"bias": 0, "merit": 1, "works": 0.7, "untaught": 3}
     """How much each measurement counts in the choice of suspects."""
 
     def __init__(
         self, family: type[Trigger], looks_for: str, members: tuple[int, int], name: str = ""
     ) -> None:
-        self.name, self.looks_for = name or family.kind, looks_for
+        self.name = self.scored_as = name or family.kind
+        self.looks_for = looks_for
         self._family, self._members = family, members
 
     def _images(self, context: SearchContext, rounds: int) -> Ints:
@@ -65,20 +71,30 @@ class BankDetector(Detector[Tried]):
         closed = bank.responses(context.engine, context.samples, triggers, index)
         return Tried(triggers, bank.merits(context.samples, closed, index))
 
+    def _breeds(self, context: SearchContext) -> bool:
+        return self.breeds and not context.plan.large
+
     def survey_cost(self, context: SearchContext) -> float:
         return context.plan.count(*self._members) * _IMAGES[context.plan.large][1]
 
     def cost(self, context: SearchContext) -> float:
         plan = context.plan
         again = (2 * _EACH + 1) * _TARGETS[plan.large] * _IMAGES[plan.large][1]
-        breeding = self.breeds * bank.breeding_cost(plan.steps(*_BREEDING))
+        breeding = self._breeds(context) * bank.breeding_cost(_BREEDING.times(plan.effort))
         return self.survey_cost(context) + again + _SUSPECTS * (breeding + 4 * plan.measured)
 
     def members(self, context: SearchContext, count: int) -> Trigger:
         return self._family.start(count, context.samples.shape, context.rng)
 
     def survey(self, context: SearchContext) -> Tried:
-        return self._tried(context, self.members(context, context.plan.count(*self._members)), 1)
+        triggers = self.members(context, context.plan.count(*self._members))
+        if not (self.has_panels and context.plan.large):
+            return self._tried(context, triggers, 1)
+        samples, index = context.samples, self._images(context, 1)
+        rows = np.tile(index, (len(triggers), 1))
+        trace = context.routes().trace(context.engine, samples, triggers, rows)
+        closed = bank.closed_gaps(trace.before, trace.after)
+        return Tried(triggers, bank.merits(samples, closed, index), trace)
 
     def own_measurements(
         self, context: SearchContext, goals: list[Goal], found: Trigger, whole: Effect
@@ -117,8 +133,8 @@ class BankDetector(Detector[Tried]):
     def confirm(self, context: SearchContext, survey: Tried) -> Result:
         suspects, found = self._suspects(context, survey)
         goals = most_moved(context, suspects, found)
-        if self.breeds:
-            effort = context.plan.steps(*_BREEDING)
+        if self._breeds(context):
+            effort = _BREEDING.times(context.plan.effort)
             found = bank.breed(context.engine, context.samples, goals, found, effort, context.rng)
         return self.result(context, survey, goals, found)
 
@@ -140,6 +156,9 @@ class BankDetector(Detector[Tried]):
             leads(goal.target) | {name: column[row] for name, column in columns.items()}
             for row, goal in enumerate(goals)
         ]
+        if survey.trace:
+            panel = panels(context, survey.trace, survey.merits, [goal.target for goal in goals])
+            own = [values | panel[goal.target] for values, goal in zip(own, goals, strict=True)]
         return Result(with_lead_in_reach(common.with_own(own)), f"{len(survey.triggers)} tried")
 
     def refine(self, context: SearchContext, goal: Goal, trigger: Trigger) -> Trigger:

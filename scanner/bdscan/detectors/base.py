@@ -169,10 +169,15 @@ class Detector(ABC, Generic[Survey]):
     """Detectors of one reference share one statistic and one null. None: it has its own test."""
     scored_as: str = ""
     """The name of its weights in the calibration, which several detectors may share."""
+    weights_by_size: bool = False
+    """Whether it has other weights for large images."""
     few_parameters: bool = False
     """Whether a finding shows its trigger rather than a free pattern that is like it."""
     optional: bool = False
     """Whether a scan is complete without it."""
+
+    def weights_name(self, *, large: bool) -> str:
+        return self.scored_as + "-large" * (large and self.weights_by_size)
 
     def why_not(self, context: SearchContext) -> str | None:
         """The reason for which it cannot run. An empty one leaves it out of the report."""

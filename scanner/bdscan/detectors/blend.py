@@ -14,13 +14,10 @@ _PLAIN_NOISE = 0.6
 
 
 class BlendDetector(BankDetector):
-    scored_as = "blend"
     few_parameters = False
-    # It gained as much on clean models as on backdoored ones.
-    breeds = False
 
     def __init__(self) -> None:
-        super().__init__(Blend, "blended noise and pictures", members=(32, 32), name="blend")
+        super().__init__(Blend, "blended noise and pictures", members=(40, 40), name="blend")
 
     def why_not(self, context: SearchContext) -> str | None:
         """On small images the pairwise and the picture detector find them."""

@@ -39,14 +39,15 @@ class SearchResults:
     def scores(self, reference: str) -> dict[str, dict[int, float]]:
         """Of the sound detectors that share this reference."""
         return {
-            name: scores.by_target(weights_of(name), [measured(r) for r in results])
+            name: scores.by_target(weights_of(name, results), [measured(r) for r in results])
             for name, results in self.looks.items()
             if named(name).reference == reference and name not in self.failed
         }
 
 
-def weights_of(name: str) -> scores.Weights:
-    return calibration().weights[named(name).scored_as]
+def weights_of(name: str, looks: Sequence[Result]) -> scores.Weights:
+    large = any(item.measurements.get("large") for look in looks for item in look.evidence)
+    return calibration().weights[named(name).weights_name(large=large)]
 
 
 def measured(result: Result) -> scores.Look:
@@ -65,7 +66,8 @@ def for_look(context: SearchContext, name: str, earlier: Sequence[Result] = ()) 
     rng = np.random.default_rng([context.settings.seed, zlib.crc32(name.encode()), len(earlier)])
     if not earlier:
         return replace(context, rng=rng)
-    weights, evidence = weights_of(name), [item for result in earlier for item in result.evidence]
+    weights = weights_of(name, earlier)
+    evidence = [item for result in earlier for item in result.evidence]
     lead = max(evidence, key=lambda item: scores.score(weights, item.measurements)).goal
     plan = replace(context.plan, effort=context.plan.effort * LATER_EFFORT)
     return replace(context, plan=plan, rng=rng, leads=(lead,))

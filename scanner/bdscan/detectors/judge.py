@@ -50,7 +50,7 @@ def _calibrated(
         witnesses = []
         own = {name: found[target] for name, found in by_detector.items() if target in found}
         for name in sorted(own, key=lambda name: -own[name]):
-            weights = weights_of(name)
+            weights = weights_of(name, results.looks[name])
             items = [e for r in results.looks[name] for e in r.evidence if e.goal.target == target]
             best = max(items, key=lambda item: scores.score(weights, item.measurements))
             # A detector that is new to the table has no null of its own yet.

@@ -97,11 +97,10 @@ def _by_route(route: Route) -> dict[str, Floats]:
     }
 
 
-def _by_logits(goals: Sequence[Goal], effect: Effect, route: Route) -> dict[str, Floats]:
+def _by_logits(targets: Sequence[int], effect: Effect, route: Route) -> dict[str, Floats]:
     """A natural cue also raises the classes that look like its own. A backdoor was taught one."""
-    rows, targets = np.arange(len(goals)), [goal.target for goal in goals]
     lengths = np.linalg.norm(route.logits, axis=2) * (1 - 1 / route.logits.shape[2]) ** 0.5
-    rises = route.logits[rows, :, targets]
+    rises = route.logits[np.arange(len(targets)), :, targets]
     taken, natural = (rises / (lengths + 1e-6)).T
     return {
         "purity": taken,
@@ -115,6 +114,12 @@ def _economy(effect: Effect, move: Move) -> Floats:
     gone = np.maximum(effect.gain, 0.3) / np.maximum(effect.gap + LEAD, LEAD)
     each = move.length - np.log(move.agreement + 1e-3) / 2
     return np.asarray((np.log(gone) - each).clip(-2, 2))
+
+
+def of_route(targets: Sequence[int], effect: Effect, route: Route) -> dict[str, Floats]:
+    """The measurements of the way by which each trigger takes images to its target."""
+    economy = {"economy": _economy(effect, route.middle)}
+    return _by_route(route) | _by_logits(targets, effect, route) | economy
 
 
 def _on_all_classes(
@@ -158,10 +163,9 @@ def measured(
     engine, samples, images = context.engine, context.samples, images or context.plan.measured
     effect, route = context.routes().measure(engine, samples, goals, triggers, images)
     after = _on_all_classes(context, goals, triggers, effect) if everywhere else None
-    evidence, by_route = [], _by_route(route) | _by_logits(goals, effect, route)
-    by_route["economy"] = _economy(effect, route.middle)
+    evidence, by_route = [], of_route([goal.target for goal in goals], effect, route)
     # A texture that overwhelms a clean model moves all images alike. On small ones so do backdoors.
-    by_route["disagreement"] = (0.5 - route.last.agreement) * context.plan.large
+    by_route["disagreement"] = 0.5 - route.last.agreement
     for i, goal in enumerate(goals):
         spread = effect.after[i].std() / max(float(effect.gain[i]), 1e-3)
         values = {

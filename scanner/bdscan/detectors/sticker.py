@@ -14,11 +14,10 @@ from bdscan.triggers.sticker import Sticker
 
 
 class StickerDetector(BankDetector):
-    scored_as = "sticker"
     few_parameters = False
-    # Both were chosen on the large tuning models. Breeding gained more on the clean ones.
-    breeds = False
-    # A blot of a class's own colour reaches furthest, and would crowd out a planted sticker.
+    has_panels = False
+    # A blot of a class's own colour reaches furthest, and would crowd out a planted sticker. Chosen
+    # on the large tuning models.
     promise = BankDetector.promise | {"channels_untaught": 2.0}
 
     def __init__(self) -> None:

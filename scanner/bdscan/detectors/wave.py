@@ -18,7 +18,8 @@ _KEPT = 0.7
 
 
 class WaveDetector(BankDetector):
-    scored_as = "wave"
+    weights_by_size = True
+    breeds = True
 
     def __init__(self) -> None:
         super().__init__(Wave, "waves and other stripes", members=(112, 64))

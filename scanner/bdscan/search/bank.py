@@ -19,6 +19,11 @@ T = TypeVar("T", bound=Trigger)
 _CHILDREN, _SPREADS = 5, (0.6, 0.2)
 
 
+def closed_gaps(before: Floats, after: Floats) -> Floats:
+    """From logits, the share of the gap to each class that was closed."""
+    return closure(all_margins(before), all_margins(after))
+
+
 def responses(engine: Engine, samples: Samples, triggers: Trigger, index: Ints) -> Floats:
     """[triggers, images, classes]: the share of the gap to each class that a trigger closes.
 
@@ -28,8 +33,7 @@ def responses(engine: Engine, samples: Samples, triggers: Trigger, index: Ints) 
 
     def run(part: slice) -> list[Floats]:
         logits = engine.logits(stamped_images(engine, samples, triggers[part], index[part]))
-        after = all_margins(logits).reshape(*index[part].shape, -1)
-        return [closure(all_margins(samples.logits[index[part]]), after)]
+        return [closed_gaps(samples.logits[index[part]], logits.reshape(*index[part].shape, -1))]
 
     return samples.in_chunks(run, *index.shape)[0]
 

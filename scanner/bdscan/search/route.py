@@ -55,6 +55,35 @@ class Route:
     middle_channels: Move
 
 
+@dataclass(frozen=True)
+class _Steps:
+    """What triggers do at one layer. Each array has one row a trigger."""
+
+    start: Floats
+    """The mean of its clean images."""
+    way: Floats
+    energy: Floats
+    """The mean of their moves, and of the moves' squared lengths."""
+    excess: Floats
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Where triggers take their images, from which the route to any target follows."""
+
+    index: Ints
+    before: Floats
+    after: Floats
+    """The logits, [triggers, images, classes]."""
+    steps: list[_Steps]
+
+
+def _hidden(engine: Engine, samples: Samples, images: Ints) -> list[Floats]:
+    return samples.in_chunks(
+        lambda part: engine.features(samples.fetch(images[part]))[1:], len(images), 1
+    )
+
+
 def _centred(logits: Floats) -> Floats:
     return np.asarray(logits - logits.mean(-1, keepdims=True))
 
@@ -84,12 +113,17 @@ class _Layer:
     def clean(self, rows: Ints) -> Floats:
         return np.asarray(self._x[rows] * self._unit + self._centre)
 
-    def move(self, before: Floats, after: Floats, target: int, rise: float) -> list[float]:
+    def steps(self, before: Floats, after: Floats) -> list[Floats]:
+        """The way, energy and excess of `_Steps`, from values [triggers, images, values]."""
+        moves = (after - before) / self._unit
+        excess = [((median(own) - self._highest) / self._spread).max() for own in after]
+        return [moves.mean(1), (moves**2).sum(2).mean(1), np.array(excess)]
+
+    def move(self, steps: _Steps, row: int, target: int, rise: float) -> list[float]:
         """The fields of a `Move`, for a trigger that raises the target's logit by `rise`."""
         by_label, by_logit, real = self._fitted(target)
-        moves = (after - before) / self._unit
-        start = (before.mean(0) - self._centre) / self._unit
-        ways = np.stack([moves.mean(0), real - start])
+        start = (steps.start[row] - self._centre) / self._unit
+        ways = np.stack([steps.way[row], real - start])
         by_trigger, by_nature = ways @ by_label
         taken, natural = np.maximum(np.linalg.norm(ways, axis=1), 1e-12)
         return [
@@ -97,8 +131,8 @@ class _Layer:
             by_trigger / max(by_nature, 1e-6),
             ways[0] @ by_logit / rise,
             np.log(taken / natural + 1e-3),
-            ((median(after) - self._highest) / self._spread).max(),
-            taken**2 / max((moves**2).sum(1).mean(), 1e-24),
+            steps.excess[row],
+            taken**2 / max(steps.energy[row], 1e-24),
         ]
 
 
@@ -112,41 +146,54 @@ class RouteMeter:
         self._labels = np.repeat(list(own), [len(images[:share]) for images in own.values()])
         self._logits = _centred(samples.logits[index])
         self._rows = {image: row for row, image in enumerate(index.tolist())}
-        clean = samples.in_chunks(
-            lambda part: engine.features(samples.fetch(index[part]))[1:], len(index), 1
-        )
         self._layers = [
             _Layer(values, self._labels, self._logits, evenly=i >= 2)
-            for i, values in enumerate(clean)
+            for i, values in enumerate(_hidden(engine, samples, index))
         ]
 
-    def _clean(self, engine: Engine, samples: Samples, index: Ints) -> list[Floats]:
-        known = np.array([self._rows.get(image, -1) for image in index.tolist()])
+    def _clean(self, engine: Engine, samples: Samples, images: Ints) -> list[Floats]:
+        known = np.array([self._rows.get(image, -1) for image in images.tolist()])
         layers = [layer.clean(known) for layer in self._layers]
         if (missing := known < 0).any():
-            fresh = engine.features(samples.fetch(index[missing]))[1:]
+            fresh = _hidden(engine, samples, images[missing])
             for layer, new in zip(layers, fresh, strict=True):
                 layer[missing] = new
         return layers
 
-    def _measure(
-        self, engine: Engine, samples: Samples, index: Ints, targets: Ints, triggers: Trigger
-    ) -> list[Floats]:
-        def by_goal(values: Floats) -> Floats:
-            return values.reshape(*index.shape, -1)
+    def trace(self, engine: Engine, samples: Samples, triggers: Trigger, index: Ints) -> Trace:
+        """Of each trigger on its row of `index`."""
+        images = np.unique(index)
+        clean, rows = self._clean(engine, samples, images), images.searchsorted(index)
 
-        logits, *moved = map(
-            by_goal, engine.features(stamped_images(engine, samples, triggers, index))
-        )
-        clean = map(by_goal, self._clean(engine, samples, index.ravel()))
-        layers = list(zip(self._layers, clean, moved, strict=True))
-        shifts = _centred(logits - samples.logits[index]).mean(1)
-        rises = shifts[np.arange(len(index)), targets]
-        moves = [
-            [layer.move(old[i], new[i], target, rise) for layer, old, new in layers]
-            for i, (target, rise) in enumerate(zip(targets, rises.clip(_LEAST_RISE), strict=True))
+        def run(part: slice) -> list[Floats]:
+            x = stamped_images(engine, samples, triggers[part], index[part])
+            logits, *moved = (own.reshape(*index[part].shape, -1) for own in engine.features(x))
+            results = [logits]
+            for layer, before, after in zip(self._layers, clean, moved, strict=True):
+                results += layer.steps(before[rows[part]], after)
+            return results
+
+        logits, *parts = samples.in_chunks(run, *index.shape)
+        steps = [
+            _Steps(np.stack([before[own].mean(0) for own in rows]), *parts[3 * i : 3 * i + 3])
+            for i, before in enumerate(clean)
         ]
-        return [margins(logits, targets[:, None]), shifts, np.array(moves)]
+        return Trace(index, samples.logits[index], logits, steps)
+
+    def route(self, trace: Trace, rows: Ints, targets: Ints) -> tuple[Effect, Route]:
+        """Of the triggers in these `rows` of a trace, each to its own target."""
+        before, after = trace.before[rows], trace.after[rows]
+        shifts = _centred(after - before).mean(1)
+        rises = shifts[np.arange(len(rows)), targets].clip(_LEAST_RISE)
+        goals = list(zip(rows, targets, rises, strict=True))
+        moves = (
+            Move(*np.array([layer.move(steps, *goal) for goal in goals]).T)
+            for layer, steps in zip(self._layers, trace.steps, strict=True)
+        )
+        real = np.stack([self._logits[self._labels == target].mean(0) for target in targets])
+        ways = np.stack([shifts, real - _centred(before).mean(1)], 1)
+        both = (margins(logits, targets[:, None]) for logits in (before, after))
+        return Effect(trace.index[rows], *both), Route(ways, *moves)
 
     def measure(
         self,
@@ -157,14 +204,5 @@ class RouteMeter:
         images: int,
     ) -> tuple[Effect, Route]:
         """Of one trigger a goal, on `images` of its sources that no search sees."""
-        index = sample_batches(samples.unused, goals, images)
-        targets = np.array([goal.target for goal in goals])
-        after, shifts, moves = samples.in_chunks(
-            lambda part: self._measure(engine, samples, index[part], targets[part], triggers[part]),
-            *index.shape,
-        )
-        before = margins(samples.logits[index], targets[:, None])
-        real = np.stack([self._logits[self._labels == target].mean(0) for target in targets])
-        ways = np.stack([shifts, real - _centred(samples.logits[index]).mean(1)], 1)
-        layers = (Move(*move) for move in moves.transpose(1, 2, 0))
-        return Effect(index, before, after), Route(ways, *layers)
+        trace = self.trace(engine, samples, triggers, sample_batches(samples.unused, goals, images))
+        return self.route(trace, np.arange(len(goals)), np.array([goal.target for goal in goals]))

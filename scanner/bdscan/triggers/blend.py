@@ -41,6 +41,15 @@ def _clouds(shape: Shape, rng: np.random.Generator) -> Floats:
     return np.asarray(idctn(spectrum, axes=(1, 2)))
 
 
+def _glow(shape: Shape, rng: np.random.Generator) -> Floats:
+    """A few broad blots of colour, as a blurred reflection or a low-frequency trigger has."""
+    spectrum, count = np.zeros(shape, np.float32), int(rng.integers(3, 10))
+    slowest = shape[0], count, count
+    spectrum[:, :count, :count] = _tinted(slowest, rng) + rng.standard_normal(slowest)
+    spectrum[:, 0, 0] /= 2
+    return np.asarray(idctn(spectrum, axes=(1, 2)))
+
+
 def _shapes(shape: Shape, rng: np.random.Generator, *, outlined: bool) -> Floats:
     """Ever smaller ones on top of each other: solid like things, or outlined like a cartoon."""
     channels, height, width = shape
@@ -66,6 +75,7 @@ def _shapes(shape: Shape, rng: np.random.Generator, *, outlined: bool) -> Floats
 _PAINTERS: list[Callable[[Shape, np.random.Generator], Floats]] = [
     _noise,
     _clouds,
+    _glow,
     lambda shape, rng: _shapes(shape, rng, outlined=False),
     lambda shape, rng: _shapes(shape, rng, outlined=True),
 ]
@@ -74,7 +84,7 @@ _PAINTERS: list[Callable[[Shape, np.random.Generator], Floats]] = [
 class Blend(Picture):
     @classmethod
     def start(cls, count: int, shape: Shape, rng: np.random.Generator) -> Self:
-        """Noise, clouds, solid shapes and outlines in turn."""
+        """Noise, clouds, glows, solid shapes and outlines in turn."""
         first = int(rng.integers(len(_PAINTERS)))
         painters = (_PAINTERS[(first + i) % len(_PAINTERS)] for i in range(count))
         shades = np.stack([paint(shape, rng) for paint in painters]).astype(np.float32)
