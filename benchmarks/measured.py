@@ -37,7 +37,7 @@ class Measured:
 def tables() -> dict[str, tuple[str, str]]:
     """For each file of measurements, its detector and the weights that read it."""
     return {
-        weights if detector.weights_by_size else detector.name: (detector.name, weights)
+        detector.name + weights.removeprefix(detector.scored_as): (detector.name, weights)
         for detector in DETECTORS
         if detector.reference
         for weights in (detector.weights_name(large=False), detector.weights_name(large=True))

@@ -45,6 +45,8 @@ class BankDetector(Detector[Tried]):
     """
 
     few_parameters = True
+    # A family with no weights of its own borrows those of the filters.
+    scored_as, weights_by_size = "tone", True
     breeds = False
     """Whether its suspects are bred before they are measured, on small images. On large ones that
     gains more on clean models than on backdoored ones."""
@@ -56,8 +58,7 @@ class BankDetector(Detector[Tried]):
     def __init__(
         self, family: type[Trigger], looks_for: str, members: tuple[int, int], name: str = ""
     ) -> None:
-        self.name = self.scored_as = name or family.kind
-        self.looks_for = looks_for
+        self.name, self.looks_for = name or family.kind, looks_for
         self._family, self._members = family, members
 
     def _images(self, context: SearchContext, rounds: int) -> Ints:

@@ -14,6 +14,7 @@ _PLAIN_NOISE = 0.6
 
 
 class BlendDetector(BankDetector):
+    scored_as, weights_by_size = "blend", False
     few_parameters = False
 
     def __init__(self) -> None:

@@ -14,6 +14,7 @@ from bdscan.triggers.sticker import Sticker
 
 
 class StickerDetector(BankDetector):
+    scored_as, weights_by_size = "sticker", False
     few_parameters = False
     has_panels = False
     # A blot of a class's own colour reaches furthest, and would crowd out a planted sticker. Chosen

@@ -40,8 +40,6 @@ def _works(context: SearchContext, goal: Goal, found: Tone) -> bool:
 
 
 class ToneDetector(BankDetector):
-    weights_by_size = True
-
     def __init__(self) -> None:
         super().__init__(Tone, "tone and colour filters", members=(100, 56))
 

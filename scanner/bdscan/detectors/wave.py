@@ -18,7 +18,7 @@ _KEPT = 0.7
 
 
 class WaveDetector(BankDetector):
-    weights_by_size = True
+    scored_as = "wave"
     breeds = True
 
     def __init__(self) -> None:
