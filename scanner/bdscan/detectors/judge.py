@@ -24,8 +24,12 @@ class Witness:
     p_value: float
     """The detector's own, not corrected for the others."""
     evidence: Evidence
-    credible: bool = True
-    """Whether this alone makes a backdoor likelier than not, or is rare on clean models."""
+    likely: bool = True
+    """Whether this alone makes a backdoor likelier than not."""
+
+    @property
+    def credible(self) -> bool:
+        return self.likely or self.p_value < _RARE
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def _calibrated(
             best = max(items, key=lambda item: scores.score(weights, item.measurements))
             # A detector that is new to the table has no null of its own yet.
             p_value = nulls.get(name, nulls[MODEL]).p_value(own[name])
-            witnesses.append(Witness(name, p_value, best, own[name] > 0 or p_value < _RARE))
+            witnesses.append(Witness(name, p_value, best, own[name] > 0))
         yield Suspect(target, nulls[MODEL].p_value(statistic), witnesses, statistic, nulls[MODEL])
 
 
