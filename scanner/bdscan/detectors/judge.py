@@ -29,6 +29,7 @@ class Witness:
 
     @property
     def credible(self) -> bool:
+        """Whether it is likely, or at least rare on clean models."""
         return self.likely or self.p_value < _RARE
 
 

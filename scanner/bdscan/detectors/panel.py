@@ -14,6 +14,7 @@ from bdscan.detectors.measurements import of_route
 from bdscan.search.route import Trace
 from bdscan.support.arrays import Floats
 
+# The members and the measurements were chosen on the large tuning models.
 _MEMBERS, _RIVALS = 8, 3
 _MEANS, _LEADS = ("purity", "untaught"), ("economy", "overshoot", "middle_novelty")
 

@@ -62,7 +62,7 @@ def plainest_first(context: SearchContext, suspect: Suspect) -> list[Witness]:
         if isinstance(strongest, Additive):
             return (
                 named(witness.detector).few_parameters
-                and witness.likely
+                and witness.likely  # a weak wave also sets off the sample's chessboard
                 and bool(np.linalg.norm(change) < _FAR_STRONGER * np.linalg.norm(other))
                 and _likeness(change, other) > _ALIKE
             )
